@@ -1,0 +1,42 @@
+"""Joining the other processes of a run."""
+
+import os
+from datetime import timedelta
+
+import torch
+import torch.distributed as distributed
+
+from frtcbf.devices import choose_device
+
+
+def outside_launch() -> tuple[int, int, int, str] | None:
+    """Rank, ranks, local rank and rendezvous, if torchrun or srun started several processes."""
+    if int(os.environ.get("WORLD_SIZE", "1")) > 1 and "RANK" in os.environ:
+        numbers = (int(os.environ.get(name, "0")) for name in ("RANK", "WORLD_SIZE", "LOCAL_RANK"))
+        return next(numbers), next(numbers), next(numbers), "env://"
+    # A batch script has SLURM_NTASKS too, but only a step of srun has that many processes.
+    if int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1:
+        from lightning.pytorch.plugins.environments import SLURMEnvironment
+
+        slurm = SLURMEnvironment(auto_requeue=False)
+        address = f"tcp://{slurm.main_address}:{slurm.main_port}"
+        return slurm.global_rank(), slurm.world_size(), slurm.local_rank(), address
+    return None
+
+
+def join(
+    accelerator: str, key: str, rank: int, count: int, local_rank: int, address: str
+) -> torch.device:
+    device = choose_device(accelerator, key, local_rank)
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    if not distributed.is_initialized():
+        backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
+        distributed.init_process_group(backend, address, timedelta(minutes=30), count, rank)
+    return device
+
+
+def cluster_device(accelerator: str, key: str) -> torch.device:
+    """This process's device, after joining any others that torchrun or srun started."""
+    launched = outside_launch()
+    return join(accelerator, key, *launched) if launched else choose_device(accelerator, key)

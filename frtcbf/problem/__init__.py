@@ -1,0 +1,1 @@
+"""Systems, sets and the Hamiltonian, read from plain data."""

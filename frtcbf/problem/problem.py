@@ -1,0 +1,236 @@
+"""A problem: a system, the states it starts from, the states it must keep to, and a rate."""
+
+from __future__ import annotations
+
+import copy
+import re
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from frtcbf.errors import InputError, require_choice, require_positive, shorten
+from frtcbf.problem.domain import Domain
+from frtcbf.problem.dynamics import Dynamics
+from frtcbf.problem.function_dynamics import DynamicsFunction, FunctionDynamics
+from frtcbf.problem.inputs import InputSet
+from frtcbf.problem.reading import read_yaml
+from frtcbf.problem.schema import mapping, name_list, number_list, plain, record
+from frtcbf.problem.sets import StateSet, intersection, parse_set, sides
+from frtcbf.problem.symbolic_dynamics import SymbolicDynamics
+from frtcbf.symbolic.graph import Expression, in_order, symbol, to_records
+from frtcbf.symbolic.parse import parse_expression, parse_number
+
+FORMAT_VERSION = 1
+MOST_VARIABLES = 100
+PYTHON_FUNCTION = "python function"
+NAMED_GROUPS = ("states", "controls", "disturbances", "parameters", "definitions")
+_SYSTEM_OPTIONS = ("name", "control_set", "disturbance_set", "periodic", "may_leave")
+
+
+class Problem:
+    """Built from the data of a problem file; see docs/problem-file.md.
+
+    `system.dynamics` may also hold SymPy expressions, or be a torch function f(x, u, d).
+    """
+
+    def __init__(self, data: Mapping[str, Any], dynamics: DynamicsFunction | None = None) -> None:
+        if not isinstance(data, Mapping):
+            raise InputError(f"a problem has the keys system, sets and gamma, not {shorten(data)}")
+        given = data.get("system")
+        if isinstance(given, Mapping) and (dynamics or callable(given.get("dynamics"))):
+            dynamics = dynamics or given["dynamics"]
+            data = {**data, "system": {**given, "dynamics": PYTHON_FUNCTION}}
+        self._data = record(plain(data), "", ["system", "sets", "gamma"], ["format_version"])
+        if str(self._data.get("format_version", FORMAT_VERSION)) != str(FORMAT_VERSION):
+            raise InputError(f"this release reads {FORMAT_VERSION}; upgrade it", "format_version")
+        system = record(
+            self._data["system"],
+            "system",
+            ["states", "dynamics"],
+            [*NAMED_GROUPS[1:], *_SYSTEM_OPTIONS],
+        )
+        if isinstance(system.get("name"), dict | list):
+            raise InputError("expected a label; put it in quotes", "system.name")
+        self.name = str(system.get("name") or "problem")
+        self.names = _read_names(system)
+        constants = {name: value for name, value in self.names.items() if not value.symbols}
+        self.domain = _read_domain(system, constants)
+        self.controls = _read_inputs(system, "control", constants)
+        self.disturbances = _read_inputs(system, "disturbance", constants)
+        self.function = dynamics
+        self.dynamics = self._read_dynamics(system["dynamics"])
+        sets = record(self._data["sets"], "sets", ["initial", "constraint"])
+        self.initial = parse_set(sets["initial"], self.domain, self.names, "sets.initial")
+        self.constraint = parse_set(sets["constraint"], self.domain, self.names, "sets.constraint")
+        self.gamma = parse_number(self._data["gamma"], constants, "gamma")
+        require_positive(self.gamma, "gamma")
+
+    @classmethod
+    def from_file(cls, path: str | Path) -> Problem:
+        data, lines = read_yaml(Path(path))
+        try:
+            return cls(data)
+        except InputError as error:
+            raise locate(error, Path(path), lines) from None
+
+    @classmethod
+    def from_dict(
+        cls, data: Mapping[str, Any], dynamics: DynamicsFunction | None = None
+    ) -> Problem:
+        return cls(data, dynamics)
+
+    def to_dict(self) -> dict[str, Any]:
+        return copy.deepcopy(self._data)
+
+    def to_yaml(self) -> str:
+        """A problem file that reads back as this problem."""
+        data = {"format_version": FORMAT_VERSION} | _with_numbers(self._data)
+        return yaml.safe_dump(data, sort_keys=False, allow_unicode=True, default_flow_style=None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Problem, (self._data, self.function)
+
+    def __repr__(self) -> str:
+        return f"Problem({self.name!r}, states={self.domain.names})"
+
+    def differences(self, other: Problem) -> list[str]:
+        """The keys in which two problems differ in meaning, however they were spelt."""
+        own, others = self._meaning(), other._meaning()
+        return [key for key in own if own[key] != others[key]]
+
+    def _meaning(self) -> dict[str, Any]:
+        expressions = getattr(self.dynamics, "expressions", ())
+        return {
+            "system.states": self.domain,
+            "system.controls": self.controls,
+            "system.disturbances": self.disturbances,
+            "system.dynamics": [to_records(expression) for expression in expressions],
+            "sets.initial": to_records(self.initial.expression),
+            "sets.constraint": to_records(self.constraint.expression),
+            "gamma": self.gamma,
+        }
+
+    @cached_property
+    def allowed(self) -> StateSet:
+        """Where S may lie: X, within those walls of the domain that X reaches."""
+        domain, (low, high) = self.domain, self.constraint.bounds()
+        parts = [self.constraint]
+        for axis in domain.walls:
+            if low[axis] <= domain.low[axis] or high[axis] >= domain.high[axis]:
+                parts += sides(domain, axis, domain.low[axis], domain.high[axis])
+        return intersection(domain, parts)
+
+    @property
+    def caveat(self) -> str:
+        """What every report must say of `may_leave`, if there is any."""
+        pairs = zip(self.domain.names, self.domain.may_leave, strict=True)
+        names = ", ".join(name for name, leaves in pairs if leaves)
+        return (
+            f"Safety holds only until the state leaves the domain along {names}." if names else ""
+        )
+
+    def _read_dynamics(self, data: Any) -> Dynamics:
+        spaces = (self.domain, self.controls, self.disturbances)
+        if self.function is not None:
+            return FunctionDynamics(*spaces, self.function)
+        if data == PYTHON_FUNCTION:
+            raise InputError(
+                "these are a Python function, which no file stores; hand it back, as in "
+                "frtcbf.load(path, dynamics=function)",
+                "system.dynamics",
+            )
+        entries = record(data, "system.dynamics", self.domain.names)
+        expressions = [
+            parse_expression(entries[name], self.names, f"system.dynamics.{name}")
+            for name in self.domain.names
+        ]
+        if len(in_order(expressions)) > 100_000:
+            raise InputError("over 100000 distinct operations; simplify them", "system.dynamics")
+        return SymbolicDynamics(*spaces, expressions)
+
+
+def locate(error: InputError, path: Path, lines: Mapping[str, int]) -> InputError:
+    """The error, with the file and the line of its key."""
+    key = error.key
+    while key and key not in lines:
+        key = key.rpartition(".")[0]
+    located = InputError(f"{path}, line {lines.get(key, 1)}: {error}")
+    located.key = error.key
+    return located
+
+
+def _with_numbers(data: Any) -> Any:
+    """Numerals as numbers where that changes no digit, so that YAML does not quote them."""
+    if isinstance(data, dict):
+        return {key: _with_numbers(value) for key, value in data.items()}
+    if isinstance(data, list):
+        return [_with_numbers(value) for value in data]
+    if isinstance(data, str) and re.fullmatch(r"-?[0-9]{1,15}(\.[0-9]+)?", data):
+        value = float(data) if "." in data else int(data)
+        return value if str(value) == data else data
+    return data
+
+
+def _read_names(system: dict[str, Any]) -> dict[str, Expression]:
+    groups = {group: mapping(system.get(group), f"system.{group}") for group in NAMED_GROUPS}
+    if sum(len(groups[group]) for group in NAMED_GROUPS[:3]) > MOST_VARIABLES:
+        raise InputError(f"over {MOST_VARIABLES} states and inputs; use fewer", "system.states")
+    names: dict[str, Expression] = {}
+    constants: dict[str, Expression] = {}
+    for group, entries in groups.items():
+        for name, source in entries.items():
+            key = f"system.{group}.{name}"
+            if not name.isidentifier():
+                comma = " (a decimal comma? write a point)" if name[:1].isdigit() else ""
+                raise InputError(f"a name has letters, digits and _, letter first{comma}", key)
+            if name in names:
+                raise InputError("this name is already in use; choose another", key)
+            if group == "parameters":
+                names[name] = constants[name] = parse_expression(source, constants, key)
+            elif group == "definitions":
+                names[name] = parse_expression(source, names, key)
+            else:
+                names[name] = symbol(name)
+    return names
+
+
+def _read_bounds(system: dict[str, Any], group: str, constants: dict[str, Expression]) -> InputSet:
+    bounds = {}
+    for name, pair in (system.get(group) or {}).items():
+        key = f"system.{group}.{name}"
+        low, high = bounds[name] = number_list(pair, ["low", "high"], constants, key)
+        if low > high:
+            raise InputError(f"the bounds [{low:g}, {high:g}] are reversed; swap them", key)
+        if low == high and group == "states":
+            raise InputError("the bounds are equal; a state needs low < high", key)
+        if max(-low, high) > 1e30:
+            raise InputError("a bound is beyond 1e30; use the range that matters", key)
+    lows, highs = (tuple(pair[side] for pair in bounds.values()) for side in (0, 1))
+    return InputSet(tuple(bounds), lows, highs)
+
+
+def _read_inputs(system: dict[str, Any], kind: str, constants: dict[str, Expression]) -> InputSet:
+    shape = system.get(f"{kind}_set") or "box"
+    require_choice(shape, ["box", "ellipsoid"], f"system.{kind}_set")
+    box = _read_bounds(system, f"{kind}s", constants)
+    return InputSet(box.names, box.low, box.high, shape)
+
+
+def _read_domain(system: dict[str, Any], constants: dict[str, Expression]) -> Domain:
+    box = _read_bounds(system, "states", constants)
+    if not box:
+        raise InputError("is empty; give at least one 'name: [low, high]'", "system.states")
+    periodic = name_list(system.get("periodic"), box.names, "system.periodic")
+    may_leave = name_list(system.get("may_leave"), box.names, "system.may_leave")
+    if both := sorted(set(periodic) & set(may_leave)):
+        raise InputError(f"{both[0]!r} is periodic and cannot leave; keep one", "system.may_leave")
+    return Domain(
+        box.names,
+        box.low,
+        box.high,
+        tuple(name in periodic for name in box.names),
+        tuple(name in may_leave for name in box.names),
+    )

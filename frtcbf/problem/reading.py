@@ -1,0 +1,125 @@
+"""Reading a YAML file as plain data, in the forms in which people save one.
+
+Scalars stay text, so `on`, `no`, `1e-3` and `010` mean what they say; the schema decides where a
+number is due. No tag constructs anything and no `${...}` is resolved.
+"""
+
+import codecs
+import re
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from frtcbf.errors import InputError, shorten
+
+LARGEST_FILE = 1_000_000
+MOST_ENTRIES = 20_000
+DEEPEST_NESTING = 40
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SPACES = re.compile("[\u00a0\u2000-\u200a\u202f\u3000]")
+
+
+def read_yaml(path: Path) -> tuple[Any, dict[str, int]]:
+    """The file's data, and the line of each dotted key."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(LARGEST_FILE + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from error
+    if len(raw) > LARGEST_FILE:
+        raise InputError(f"{path} is over {LARGEST_FILE} bytes; is it a problem file?")
+    try:
+        return parse_yaml(_decode(raw))
+    except InputError as error:
+        raise InputError(f"{path}, {error}") from error
+
+
+def _decode(raw: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    text = raw.decode(encoding, errors="replace")
+    for number, line in enumerate(text.splitlines(), 1):
+        # A legacy code page does no harm in a comment; elsewhere its letters would be a guess.
+        if "\ufffd" in re.split(r"(?:^|\s)#", line)[0]:
+            raise InputError(f"line {number}: not valid {encoding.upper()}; save the file as UTF-8")
+    text = _SPACES.sub(" ", text.replace("\ufeff", "")).rstrip("\x1a")
+    return unicodedata.normalize("NFC", re.sub(r"[ \t]+(?=\r|\n|\Z|#)", " ", text))
+
+
+def parse_yaml(text: str) -> tuple[Any, dict[str, int]]:
+    try:
+        _check_size(text)
+        documents = [node for node in yaml.compose_all(text, yaml.BaseLoader) if node.value != ""]
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        fix = (
+            "use spaces, not tabs" if "\\t" in str(error.problem) else "check brackets and indents"
+        )
+        raise InputError(f"line {line}: not valid YAML ({error.problem}); {fix}") from error
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
+        raise InputError(f"line {line}: a control character; delete it") from error
+    if len(documents) != 1:
+        raise InputError(f"line 1: {len(documents)} YAML documents; write exactly one")
+    walker = _Walker()
+    return walker.plain(documents[0], "", 0), walker.lines
+
+
+def _check_size(text: str) -> None:
+    """Refuse before the recursive composer sees the text."""
+    depth = 0
+    for count, event in enumerate(yaml.parse(text, yaml.BaseLoader)):
+        depth += isinstance(event, yaml.CollectionStartEvent)
+        depth -= isinstance(event, yaml.CollectionEndEvent)
+        _check_limits(count, depth, event.start_mark.line + 1)
+
+
+def _check_limits(entries: int, depth: int, line: int) -> None:
+    if depth > DEEPEST_NESTING:
+        raise InputError(f"line {line}: nested over {DEEPEST_NESTING} deep; flatten it")
+    if entries > MOST_ENTRIES:
+        raise InputError(f"line {line}: over {MOST_ENTRIES} entries, aliases included; use fewer")
+
+
+class _Walker:
+    def __init__(self) -> None:
+        self.lines: dict[str, int] = {}
+        self.entries = 0
+
+    def plain(self, node: yaml.Node, key: str, depth: int) -> Any:
+        line = node.start_mark.line + 1
+        self.entries += 1
+        _check_limits(self.entries, depth, line)
+        self.lines.setdefault(key, line)
+        if not re.fullmatch(r"tag:yaml\.org,2002:(str|int|float|seq|map|null)", node.tag):
+            raise InputError(f"line {line}: the tag {shorten(node.tag)} is not data; remove it")
+        if isinstance(node, yaml.ScalarNode):
+            return None if node.style is None and node.value in ("", "~", "null") else node.value
+        prefix = f"{key}." if key else ""
+        if isinstance(node, yaml.SequenceNode):
+            return [
+                self.plain(item, f"{prefix}{i}", depth + 1) for i, item in enumerate(node.value)
+            ]
+        own: dict[str, Any] = {}
+        for name_node, value in node.value:
+            name, line = name_node.value, name_node.start_mark.line + 1
+            if not isinstance(name, str):
+                raise InputError(f"line {line}: a key must be a name; remove the brackets")
+            if name in own:
+                raise InputError(
+                    f"line {line}: the key {shorten(name)} is repeated from line "
+                    f"{self.lines[prefix + name]}; keep one"
+                )
+            self.lines[prefix + name] = line
+            own[name] = self.plain(value, prefix + name, depth + 1)
+        merged = own.pop("<<") if isinstance(own.get("<<"), dict) else {}
+        return merged | own

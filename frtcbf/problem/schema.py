@@ -1,0 +1,79 @@
+"""Checks on the shape of plain problem data."""
+
+import numbers
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from frtcbf.errors import InputError, require_choice, shorten, suggest
+from frtcbf.symbolic.graph import Expression
+from frtcbf.symbolic.parse import DECIMAL_COMMA, parse_number
+
+
+def plain(value: Any, key: str = "", depth: int = 0) -> Any:
+    """A copy made of dicts, lists, text and numbers. SymPy expressions become text."""
+    if depth > 50:
+        raise InputError("nested too deeply; flatten it", key[:60])
+    prefix = f"{key}." if key else ""
+    if isinstance(value, Mapping):
+        return {
+            unicodedata.normalize("NFC", str(name)): plain(item, f"{prefix}{name}", depth + 1)
+            for name, item in value.items()
+        }
+    if isinstance(value, str):
+        return unicodedata.normalize("NFC", value)
+    if value is None or isinstance(value, bool):
+        return value
+    if type(value).__module__.startswith("sympy"):
+        from frtcbf.symbolic.from_sympy import to_text
+
+        return to_text(value, key)
+    if isinstance(value, Sequence | np.ndarray):
+        return [plain(item, f"{prefix}{index}", depth + 1) for index, item in enumerate(value)]
+    if isinstance(value, numbers.Real):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    raise InputError(f"{shorten(value)} is not a number, text, list or mapping", key)
+
+
+def mapping(value: Any, key: str) -> dict[str, Any]:
+    """A mapping with free keys; an absent one is empty."""
+    if value is not None and not isinstance(value, dict):
+        raise InputError(f"expected 'name: value' entries, not {shorten(value)}", key)
+    return value or {}
+
+
+def record(
+    value: Any, key: str, required: Sequence[str], optional: Sequence[str] = ()
+) -> dict[str, Any]:
+    """A mapping with fixed keys."""
+    entries, prefix = mapping(value, key), f"{key}." if key else ""
+    for name in entries:
+        if name not in (*required, *optional):
+            fix = DECIMAL_COMMA if name[:1].isdigit() else suggest(name, [*required, *optional])
+            raise InputError(f"unknown key; {fix}", prefix + name)
+    for name in required:
+        if entries.get(name) is None:
+            raise InputError("is missing; add it", prefix + name)
+    return entries
+
+
+def number_list(
+    value: Any, meaning: Sequence[str], constants: Mapping[str, Expression], key: str
+) -> tuple[float, ...]:
+    if not isinstance(value, list) or len(value) != len(meaning):
+        comma = (
+            f"; {DECIMAL_COMMA}" if isinstance(value, list) and len(value) > len(meaning) else ""
+        )
+        raise InputError(f"expected [{', '.join(meaning)}], not {shorten(value)}{comma}", key)
+    return tuple(parse_number(item, constants, f"{key}.{i}") for i, item in enumerate(value))
+
+
+def name_list(value: Any, known: Sequence[str], key: str) -> tuple[str, ...]:
+    names = [] if value is None else value if isinstance(value, list) else [value]
+    for name in names:
+        require_choice(name, known, key)
+    if len(set(names)) < len(names):
+        raise InputError("a name is repeated; list each once", key)
+    return tuple(names)

@@ -1,0 +1,144 @@
+"""Dynamics given as expressions: the kind that can be proved and exported."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from frtcbf.errors import InputError
+from frtcbf.problem.domain import Domain
+from frtcbf.problem.dynamics import Dynamics, Fields
+from frtcbf.problem.inputs import InputSet, Point
+from frtcbf.symbolic.affine import Affine
+from frtcbf.symbolic.calculus import affine_parts, derivative
+from frtcbf.symbolic.enclosures import on_forms
+from frtcbf.symbolic.graph import KINKS, ZERO, Expression, in_order
+from frtcbf.symbolic.program import Backend, Program, on_tensors
+from frtcbf.tensors import CPU
+
+
+class SymbolicDynamics(Dynamics):
+    def __init__(
+        self,
+        domain: Domain,
+        controls: InputSet,
+        disturbances: InputSet,
+        expressions: Sequence[Expression],
+    ) -> None:
+        linear = _linear_inputs(expressions, controls, disturbances)
+        super().__init__(domain, controls, disturbances, linear)
+        self.expressions = tuple(expressions)
+        self.program = Program([*domain.names, *controls.names, *disturbances.names], expressions)
+        parts = [affine_parts(expression, linear) or {} for expression in expressions]
+        factors = [None, *self.linear_controls.names, *self.linear_disturbances.names]
+        self._field_program = Program(
+            [*domain.names, *self.gridded_controls.names, *self.gridded_disturbances.names],
+            [part.get(factor, ZERO) for factor in factors for part in parts],
+        )
+
+    def __call__(self, x: Tensor, u: Tensor, d: Tensor) -> Tensor:
+        result = self.program.stacked([*x.unbind(-1), *u.unbind(-1), *d.unbind(-1)])
+        shape = torch.broadcast_shapes(x.shape[:-1], u.shape[:-1], d.shape[:-1])
+        return result.expand(*shape, -1)
+
+    def fields(
+        self, x: Sequence[Any], gridded: Sequence[Any], backend: Backend = on_tensors
+    ) -> Fields:
+        entries, count = self._field_program([*x, *gridded], backend), len(self.domain)
+        return [entries[start : start + count] for start in range(0, len(entries), count)]
+
+    def _interpolation_order(self, expression: Expression, name: str) -> tuple[Expression, int]:
+        """The derivative that limits how well nodes along `name` span the expression."""
+        first = derivative(expression, name)
+        nodes = in_order([expression])
+        if any(node.operation in KINKS and name in node.symbols for node in nodes):
+            return first, 1
+        return derivative(first, name), 2
+
+    @cached_property
+    def disturbance_levels(self) -> list[int]:
+        """Two nodes span a direction in which f is affine."""
+        names = self.gridded_disturbances.names
+        count = {1: 17, 2: 7}.get(len(names), 3)
+        curved = [
+            any(self._interpolation_order(f, name)[0] is not ZERO for f in self.expressions)
+            for name in names
+        ]
+        return [count if bent or self.disturbances.is_round else 2 for bent in curved]
+
+    @cached_property
+    def slack(self) -> Point:
+        """Multilinear interpolation is off by at most M h^2 / 8 a direction, or L h / 2 at kinks."""
+        inputs = self.gridded_disturbances
+        slack = [0.0] * len(self.domain)
+        for name, half, count in zip(
+            inputs.names, inputs.half, self.disturbance_levels, strict=True
+        ):
+            spacing = 2 * half / (count - 1) + 1e-15 * max(map(abs, inputs.low + inputs.high))
+            for index, expression in enumerate(self.expressions):
+                limiting, order = self._interpolation_order(expression, name)
+                bound = self._largest_magnitude(limiting) * (1 + 1e-9)
+                if not math.isfinite(bound):
+                    raise InputError(
+                        f"its derivative in {name!r} has no bound over the domain, so the "
+                        "disturbance cannot be covered; remove the singularity or shrink the bounds",
+                        f"system.dynamics.{self.domain.names[index]}",
+                    )
+                slack[index] += bound * (spacing / 2 if order == 1 else spacing**2 / 8)
+        return tuple(slack)
+
+    def _largest_magnitude(self, expression: Expression) -> float:
+        ranges = [
+            (name, low, high)
+            for part in (self.domain, self.controls, self.disturbances)
+            for name, low, high in zip(part.names, part.low, part.high, strict=True)
+            if name in expression.symbols
+        ]
+        program = Program([name for name, _, _ in ranges], [expression])
+        if not ranges:
+            return abs(program([])[0])
+        low, high = cells([low for _, low, _ in ranges], [high for *_, high in ranges], 2**15, CPU)
+        (form,) = program(Affine.from_box(low, high).columns(), on_forms)
+        return float((form.center.abs() + form.radius).max())
+
+
+def cells(
+    low: Sequence[float], high: Sequence[float], most: int, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """The corners of at most `most` equal boxes that cover [low, high]."""
+    count = max(1, int(most ** (1 / len(low)) + 1e-9))
+    edges = [
+        torch.linspace(start, end, count + 1, dtype=torch.float64, device=device)
+        for start, end in zip(low, high, strict=True)
+    ]
+    return (
+        torch.cartesian_prod(*(edge[:-1] for edge in edges)).reshape(-1, len(low)),
+        torch.cartesian_prod(*(edge[1:] for edge in edges)).reshape(-1, len(low)),
+    )
+
+
+def _linear_inputs(
+    expressions: Sequence[Expression], controls: InputSet, disturbances: InputSet
+) -> list[str]:
+    """Inputs in which f is jointly affine, no control's gain depending on a disturbance."""
+
+    def allowed(names: list[str]) -> bool:
+        for expression in expressions:
+            parts = affine_parts(expression, names)
+            if parts is None or any(
+                name in controls.names and not gain.symbols.isdisjoint(disturbances.names)
+                for name, gain in parts.items()
+            ):
+                return False
+        return True
+
+    linear: list[str] = []
+    for inputs in (controls, disturbances):
+        # An ellipsoid couples its inputs, so they are linear together or not at all.
+        for group in [inputs.names] if inputs.is_round else [(name,) for name in inputs.names]:
+            if allowed([*linear, *group]):
+                linear += group
+    return linear

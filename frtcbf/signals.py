@@ -1,0 +1,39 @@
+"""Turning SIGTERM and Ctrl-C into a request that long loops honour at a safe point."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
+from types import FrameType
+
+_received: list[int] = []
+
+
+def received() -> int:
+    """The number of the signal that asked for a stop, or 0."""
+    return _received[0] if _received else 0
+
+
+def _note(number: int, frame: FrameType | None) -> None:
+    if number == signal.SIGINT and _received.count(number) >= 2:
+        raise KeyboardInterrupt
+    _received.append(number)
+
+
+def listen() -> None:
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, _note)
+
+
+@contextlib.contextmanager
+def deferred() -> Iterator[None]:
+    previous = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT)}
+    listen()
+    try:
+        yield
+    finally:
+        _received.clear()
+        if threading.current_thread() is threading.main_thread():
+            for number, handler in previous.items():
+                signal.signal(number, handler)

@@ -1,0 +1,1 @@
+"""Expressions: parsing, calculus, evaluation and sound enclosures."""

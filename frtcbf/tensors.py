@@ -1,0 +1,88 @@
+"""Small tensor helpers. Each takes its device and precision from a tensor at hand."""
+
+import functools
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from frtcbf.errors import InputError
+
+CPU = torch.device("cpu")
+
+
+@functools.lru_cache(maxsize=1024)
+def _cached(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.tensor(values, dtype=dtype, device=device)
+
+
+def constant(values: tuple[Any, ...], like: Tensor) -> Tensor:
+    """A shared, read-only tensor, so that loops copy nothing to the device."""
+    return _cached(values, like.dtype, like.device)
+
+
+def unit(vectors: Tensor) -> Tensor:
+    """Each vector at length 1; a zero vector stays zero."""
+    largest = vectors.detach().abs().amax(-1, keepdim=True)
+    scaled = vectors / torch.where(largest > 0, largest, 1.0)
+    return scaled / scaled.norm(dim=-1, keepdim=True).clamp(min=1)
+
+
+def in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor, size: int = 8192) -> Tensor:
+    return torch.cat([function(chunk) for chunk in rows.split(size)])
+
+
+def as_tensor(values: Any, names: Sequence[str], label: str) -> Tensor:
+    """A user's array as a floating tensor with one entry for each name on its last axis."""
+    if not isinstance(values, Tensor):
+        try:
+            array = np.asarray(values)
+            if array.dtype.kind not in "biuf":
+                raise ValueError(f"its type is {array.dtype}")
+        except ValueError as error:
+            raise InputError(f"expected an array of real numbers: {error}", label) from error
+        kept = np.float32 if array.dtype == np.float32 else np.float64
+        values = torch.from_numpy(np.array(array, dtype=kept))
+    if values.shape[-1:] != (len(names),):
+        raise InputError(
+            f"expected shape (..., {len(names)}) for ({', '.join(names)}), "
+            f"not {tuple(values.shape)}",
+            label,
+        )
+    return values if values.is_floating_point() else values.double()
+
+
+def like_input(result: Tensor, original: Any) -> Any:
+    """Torch in, torch out; anything else gives NumPy."""
+    return result if isinstance(original, Tensor) else result.detach().cpu().numpy()[()]
+
+
+class Random:
+    """Random numbers that depend only on a key, such as (seed, rank, step)."""
+
+    def __init__(
+        self, *key: object, device: torch.device = CPU, dtype: torch.dtype = torch.float64
+    ) -> None:
+        digest = hashlib.blake2b(repr(key).encode(), digest_size=7).digest()
+        self.generator = torch.Generator(device).manual_seed(int.from_bytes(digest, "big"))
+        self.device, self.dtype = device, dtype
+
+    def uniform(self, *shape: int) -> Tensor:
+        return torch.rand(shape, generator=self.generator, device=self.device, dtype=self.dtype)
+
+    def normal(self, *shape: int) -> Tensor:
+        return torch.randn(shape, generator=self.generator, device=self.device, dtype=self.dtype)
+
+    def indices(self, below: int, count: int) -> Tensor:
+        return torch.randint(below, (count,), generator=self.generator, device=self.device)
+
+    def choice(self, rows: Tensor, count: int) -> Tensor:
+        return rows[self.indices(len(rows), count)]
+
+    def between(self, low: Sequence[float], high: Sequence[float], count: int) -> Tensor:
+        share = self.uniform(count, len(low))
+        return torch.lerp(constant(tuple(low), share), constant(tuple(high), share), share)
