@@ -1,0 +1,1 @@
+"""The barrier function and its file."""

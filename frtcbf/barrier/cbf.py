@@ -1,0 +1,75 @@
+"""A trained barrier with its problem: what users load and evaluate."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from frtcbf.barrier.file import FILE_NAME, read_barrier, write_barrier
+from frtcbf.barrier.network import Barrier
+from frtcbf.errors import InputError
+from frtcbf.problem.function_dynamics import DynamicsFunction
+from frtcbf.problem.problem import PYTHON_FUNCTION, Problem
+from frtcbf.tensors import CPU, as_tensor, like_input
+
+VALID_VERDICTS = ("proved", "sampled")
+
+
+class CBF:
+    """W and its gradient in the user's units. Both are computed in float64, as in the proof."""
+
+    def __init__(self, barrier: Barrier, problem: Problem, verdict: str = "unknown") -> None:
+        if barrier.architecture.states != problem.domain.names:
+            raise InputError(
+                f"the barrier's states are ({', '.join(barrier.architecture.states)}); a problem "
+                "for it needs the same names in the same order",
+                "system.states",
+            )
+        self.barrier, self.problem, self.verdict = barrier.frozen(), problem, verdict
+        self._copies = {CPU: self.barrier}
+
+    def __repr__(self) -> str:
+        return f"CBF({self.problem.name!r}, verdict={self.verdict!r})"
+
+    def on(self, device: torch.device) -> Barrier:
+        if device not in self._copies:
+            self._copies[device] = self.barrier.frozen(device)
+        return self._copies[device]
+
+    def value(self, x: Any) -> Any:
+        """(..., n) -> (...). NumPy in, NumPy out; torch in, torch out; the precision is kept."""
+        states = self._states(x)
+        return like_input(self.on(states.device)(states.double()).to(states.dtype), x)
+
+    def gradient(self, x: Any) -> Any:
+        """(..., n) -> (..., n)"""
+        states = self._states(x)
+        _, gradient = self.on(states.device).value_and_gradient(states.double())
+        return like_input(gradient.to(states.dtype), x)
+
+    def _states(self, x: Any) -> Tensor:
+        return as_tensor(x, self.problem.domain.names, "x")
+
+    def save(self, path: str | Path) -> None:
+        write_barrier(Path(path), self.barrier, self.problem.to_dict(), self.verdict)
+
+
+def barrier_path(path: str | Path) -> Path:
+    return Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+
+
+def load(path: str | Path, dynamics: DynamicsFunction | None = None) -> CBF:
+    """Open a run folder or a barrier file. `dynamics` hands back a problem's Python function."""
+    file = barrier_path(path)
+    barrier, data, verdict = read_barrier(file)
+    try:
+        if dynamics is not None and data["system"]["dynamics"] != PYTHON_FUNCTION:
+            raise InputError(
+                "the file has its own, which its verdict is about; omit it", "dynamics"
+            )
+        return CBF(barrier, Problem(data, dynamics), verdict)
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from error

@@ -1,0 +1,105 @@
+"""The barrier file: safetensors weights, with a JSON header that holds everything else."""
+
+import dataclasses
+import hashlib
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from frtcbf.barrier.network import HEADS, Architecture, Barrier
+from frtcbf.errors import InputError
+from frtcbf.files import write_atomically
+from frtcbf.symbolic.graph import KINKS, from_records, in_order, to_records
+
+FORMAT_VERSION = 1
+FILE_NAME = "cbf.safetensors"
+
+
+def describe(architecture: Architecture) -> dict[str, Any]:
+    """The architecture as plain data."""
+    data = {
+        field.name: getattr(architecture, field.name) for field in dataclasses.fields(architecture)
+    }
+    return data | {
+        "anchor": None if architecture.anchor is None else to_records(architecture.anchor)
+    }
+
+
+def rebuild(description: dict[str, Any], weights: dict[str, Tensor]) -> Barrier:
+    """The inverse of `describe`, with weights. Raises if they do not make a smooth function."""
+    fields = {k: tuple(v) if isinstance(v, list) else v for k, v in description.items()}
+    fields["anchor"] = fields["anchor"] and from_records(description["anchor"])
+    architecture = Architecture(**fields)
+    anchor, numbers = architecture.anchor, (*architecture.scale, architecture.beta)
+    if (
+        architecture.head not in HEADS
+        or (anchor is not None) != (architecture.head == "paper")
+        or (anchor is not None and any(node.operation in KINKS for node in in_order([anchor])))
+        or not all(0 < number < math.inf for number in numbers)
+        or sum(architecture.hidden) > sum(weight.numel() for weight in weights.values())
+    ):
+        raise ValueError("its architecture is not a valid one")
+    wide = any(weight.dtype == torch.float64 for weight in weights.values())
+    barrier = Barrier(architecture, torch.float64 if wide else torch.float32)
+    barrier.load_state_dict(weights)
+    return barrier
+
+
+def _checksum(header: str, weights: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(header.encode())
+    for name, weight in sorted(weights.items()):
+        digest.update(f"{name}{tuple(weight.shape)}{weight.dtype}".encode())
+        digest.update(weight.numpy().tobytes())
+    return digest.hexdigest()
+
+
+def write_barrier(path: Path, barrier: Barrier, problem: dict[str, Any], verdict: str) -> None:
+    weights = {
+        name: weight.detach().cpu().contiguous() for name, weight in barrier.state_dict().items()
+    }
+    content = {
+        "problem": problem,
+        "architecture": describe(barrier.architecture),
+        "verdict": verdict,
+    }
+    header = json.dumps(content)
+    metadata = {
+        "format_version": str(FORMAT_VERSION),
+        "frtcbf": header,
+        "sha256": _checksum(header, weights),
+    }
+    write_atomically(path, safetensors.torch.save(weights, metadata))
+
+
+def read_barrier(path: Path) -> tuple[Barrier, dict[str, Any], str]:
+    """The barrier, the data of its problem, and the verdict it was stored with."""
+
+    def refuse(cause: str) -> InputError:
+        return InputError(f"{path} {cause}")
+
+    if not path.is_file():
+        raise refuse("does not exist; give the folder of a finished run, or its barrier file")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            weights = {name: file.get_tensor(name).clone() for name in list(file.keys())}
+    except (safetensors.SafetensorError, OSError) as error:
+        raise refuse(f"is truncated or not a barrier file ({error}); copy it again") from error
+    version = metadata.get("format_version", "")
+    if "frtcbf" not in metadata or not version.isdecimal():
+        raise refuse("is not a frtcbf barrier file; give the cbf.safetensors of a run")
+    if int(version) != FORMAT_VERSION:
+        raise refuse(f"has format {version}, newer or other than {FORMAT_VERSION}; upgrade frtcbf")
+    try:
+        if metadata.get("sha256") != _checksum(metadata["frtcbf"], weights):
+            raise ValueError("its checksum does not match")
+        header = json.loads(metadata["frtcbf"])
+        return rebuild(header["architecture"], weights), header["problem"], header["verdict"]
+    except (ValueError, LookupError, TypeError, RuntimeError, ZeroDivisionError) as error:
+        raise refuse(f"was altered or damaged ({error}); restore it or train again") from error

@@ -1,0 +1,188 @@
+"""The barrier function: a softplus MLP N under one of two heads.
+
+paper:      W = h_C(x) + u^2,            (u, v) = N(z)
+quadratic:  W = 1 - |L z + c|^2 + N(z),  N being absent if there is no hidden layer
+
+z is the normalised state; a periodic state enters by its cosine and sine, so W has no seam.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from frtcbf.barrier.operations import TENSORS, Operations
+from frtcbf.symbolic.calculus import derivative
+from frtcbf.symbolic.graph import Expression
+from frtcbf.symbolic.program import Program
+from frtcbf.tensors import CPU, Random, constant
+
+HEADS = ("paper", "quadratic")
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """All that defines W besides its weights."""
+
+    states: tuple[str, ...]
+    center: tuple[float, ...]
+    scale: tuple[float, ...]  # for a periodic state, its period over 2 pi
+    periodic: tuple[bool, ...]
+    head: str
+    hidden: tuple[int, ...]
+    beta: float
+    anchor: Expression | None = None  # h_C, for the paper's head
+
+    @property
+    def features(self) -> int:
+        return len(self.states) + sum(self.periodic)
+
+
+def _layer(inputs: int, outputs: int, dtype: torch.dtype) -> nn.Linear:
+    layer = nn.Linear(inputs, outputs, device="meta", dtype=dtype).to_empty(device=CPU)
+    nn.init.zeros_(layer.weight)
+    nn.init.zeros_(layer.bias)
+    return layer
+
+
+class Barrier(nn.Module):
+    def __init__(self, architecture: Architecture, dtype: torch.dtype = torch.float32) -> None:
+        """The weights start at zero; call `initialise` or load some."""
+        super().__init__()
+        self.architecture = architecture
+        features, paper = architecture.features, architecture.head == "paper"
+        sizes = [features, *architecture.hidden, 2 if paper else 1] if architecture.hidden else []
+        self.layers = nn.ModuleList(_layer(*pair, dtype) for pair in itertools.pairwise(sizes))
+        self.quadratic = None if paper else _layer(features, features, dtype)
+        self.anchor: Program | None = None
+        if architecture.anchor is not None:
+            slopes = [derivative(architecture.anchor, name) for name in architecture.states]
+            self.anchor = Program(architecture.states, [architecture.anchor, *slopes])
+        self._inverse_scale = tuple(1 / scale for scale in architecture.scale)
+        self._selectors = _feature_selectors(architecture.periodic)
+
+    @property
+    def reference(self) -> Tensor:
+        """A tensor on the barrier's device, in its precision."""
+        return self.layers[0].weight if self.quadratic is None else self.quadratic.weight
+
+    @torch.no_grad()
+    def initialise(self, random: Random) -> None:
+        """Torch's default distribution, drawn from `random` and not from global state."""
+        for layer in self.layers:
+            for parameter in layer.parameters():
+                draw = 2 * random.uniform(*parameter.shape) - 1
+                parameter.copy_(draw / math.sqrt(layer.in_features))
+
+    def frozen(self, device: torch.device = CPU, dtype: torch.dtype = torch.float64) -> Barrier:
+        """A copy without gradients. In float64 it is exactly the same function."""
+        copy = Barrier(self.architecture, dtype)
+        copy.load_state_dict(self.state_dict())
+        return copy.to(device).requires_grad_(False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """W: (..., n) -> (...)"""
+        return self.evaluate(x, gradient=False)[0].squeeze(-1)
+
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient, _ = self.evaluate(x)
+        return value.squeeze(-1), gradient
+
+    def features(self, x: Any, operations: Operations = TENSORS) -> tuple[Any, Any]:
+        """z, and the cosine and sine of the normalised state if any state is periodic."""
+        like = self.reference
+        scaled = (x - constant(self.architecture.center, like)) * constant(
+            self._inverse_scale, like
+        )
+        if not self._selectors:
+            return scaled, None
+        waves = operations.cos_and_sin(scaled)
+        plain, cosine, sine = (
+            operations.linear(part, constant(selector, like))
+            for part, selector in zip((scaled, *waves), self._selectors, strict=True)
+        )
+        return plain + cosine + sine, waves
+
+    def evaluate(
+        self, x: Any, operations: Operations = TENSORS, *, gradient: bool = True
+    ) -> tuple[Any, Any, Any]:
+        """W (..., 1), grad W (..., n) and the input of the network's last layer.
+
+        The chain rule is written out, so training needs no second backward pass.
+        """
+        z, waves = self.features(x, operations)
+        output, slope, hidden = self._network(z, operations, gradient)
+        if self.quadratic is not None:
+            residual = operations.linear(z, self.quadratic.weight, self.quadratic.bias)
+            value = 1.0 - operations.squared_length(residual)
+            value = value if output is None else value + output
+            if not gradient:
+                return value, None, hidden
+            bowl = operations.linear(residual, -2 * self.quadratic.weight.T)
+            slope = bowl if slope is None else bowl + slope
+            return value, self._to_states(slope, waves, operations), hidden
+        assert self.anchor is not None
+        level, level_slope = operations.run(self.anchor, x)
+        value = level + operations.squared_length(output)
+        if not gradient:
+            return value, None, hidden
+        return (
+            value,
+            level_slope + self._to_states(slope * (output * 2.0), waves, operations),
+            hidden,
+        )
+
+    def anchor_level(self, x: Tensor) -> Tensor:
+        """h_C as the paper's head has it."""
+        assert self.anchor is not None
+        return self.anchor.stacked(x.unbind(-1))[..., 0]
+
+    def outputs(self, hidden: Tensor) -> Tensor:
+        """All outputs of the network, from the third result of `evaluate`."""
+        return self.layers[-1](hidden / self.architecture.beta)
+
+    def _network(self, z: Any, operations: Operations, gradient: bool) -> tuple[Any, Any, Any]:
+        """The first output and its gradient in z. Activations are kept beta times too large."""
+        if not self.layers:
+            return None, None, None
+        *inner, last = self.layers
+        beta, gates, hidden = self.architecture.beta, [], z * self.architecture.beta
+        for layer in inner:
+            before = operations.linear(hidden, layer.weight, layer.bias * beta)
+            hidden, gate = operations.softplus_and_sigmoid(before)
+            gates.append(gate)
+        output = operations.linear(hidden, last.weight[:1] / beta, last.bias[:1])
+        if not gradient:
+            return output, None, hidden
+        slope = last.weight[0]
+        for layer, gate in zip(inner[::-1], gates[::-1], strict=True):
+            slope = operations.linear(gate * slope, layer.weight.T)
+        return output, slope, hidden
+
+    def _to_states(self, slope: Any, waves: Any, operations: Operations) -> Any:
+        """A gradient in z as one in the user's units."""
+        like = self.reference
+        if self._selectors:
+            plain, by_cosine, by_sine = (
+                operations.linear(slope, constant(selector, like).T) for selector in self._selectors
+            )
+            slope = plain + by_sine * waves[0] - by_cosine * waves[1]
+        return slope * constant(self._inverse_scale, like)
+
+
+def _feature_selectors(periodic: tuple[bool, ...]) -> list[tuple[tuple[float, ...], ...]]:
+    """Three 0/1 matrices that pick, for each feature, a state, its cosine or its sine."""
+    if not any(periodic):
+        return []
+    sources = [(int(wraps), axis) for axis, wraps in enumerate(periodic)]
+    sources += [(2, axis) for axis, wraps in enumerate(periodic) if wraps]
+    axes = range(len(periodic))
+    return [
+        tuple(tuple(float(source == (kind, axis)) for axis in axes) for source in sources)
+        for kind in range(3)
+    ]

@@ -1,0 +1,1 @@
+"""Deciding whether a barrier is valid: search, proof and statistics."""

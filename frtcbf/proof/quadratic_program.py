@@ -1,0 +1,30 @@
+"""Many tiny bounded quadratic programs at once. Callers need good points, not optimal ones.
+
+The batch is the last axis, which makes each step a few long elementwise operations.
+"""
+
+import torch
+from torch import Tensor
+
+
+def _solve(matrix: Tensor, right: Tensor) -> Tensor:
+    """Gauss-Jordan without pivoting, which suits positive definite rows."""
+    table = torch.cat([matrix, right[:, None]], dim=1)
+    for pivot in range(len(table)):
+        row = table[pivot] / table[pivot, pivot]
+        table = table - table[:, pivot, None] * row
+        table[pivot] = row
+    return table[:, -1]
+
+
+def improve(hessian: Tensor, linear: Tensor, y: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """One projected Newton step on max linear . y - y' hessian y / 2 within [low, high].
+
+    Shapes: hessian (k, k, batch), linear and y (k, batch), the bounds (k, 1).
+    """
+    ascent = linear - (hessian * y).sum(1)
+    free = (~(((y <= low) & (ascent < 0)) | ((y >= high) & (ascent > 0)))).to(y.dtype)
+    identity = torch.eye(len(y), dtype=y.dtype, device=y.device)[..., None]
+    ridge = 100 * torch.finfo(y.dtype).eps * (hessian * identity).sum(1) + 1e-20 + (1 - free)
+    step = _solve(hessian * free * free[:, None] + identity * ridge, ascent * free)
+    return (y + step.nan_to_num(nan=0.0)).clamp(low, high)

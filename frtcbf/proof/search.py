@@ -1,0 +1,134 @@
+"""The search for states that break the claim: dense samples, then descent from the worst."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from frtcbf.barrier.network import Barrier
+from frtcbf.problem.geometry import Geometry
+from frtcbf.problem.sampling import Level, shoot_rays
+from frtcbf.proof.descent import Landscape, descend, spread_of
+from frtcbf.tensors import Random, constant, in_chunks
+
+INITIAL, CONSTRAINT, BARRIER = 1, 2, 3
+BREACHES = {
+    INITIAL: "a state of C is not in the safe set",
+    CONSTRAINT: "the safe set leaves X or touches the domain's edge",
+    BARRIER: "no control keeps W from falling too fast",
+}
+
+
+class Landscapes:
+    """For each condition, a function that is negative exactly where the condition breaks."""
+
+    def __init__(self, barrier: Barrier, geometry: Geometry) -> None:
+        self.barrier, self.geometry, self.problem = barrier, geometry, geometry.problem
+        initial = self.problem.initial.level
+
+        def forbidden(x: Tensor) -> Tensor:
+            return -geometry.clearance(x)
+
+        def pair(objective: Level, constraint: Level) -> Landscape:
+            return Landscape(lambda x: torch.stack([objective(x), constraint(x)], -1), constraint)
+
+        self.uncovered = pair(barrier, initial)
+        self.overreach = pair(geometry.clearance, barrier)
+        self.island = pair(lambda x: -barrier(x), forbidden)
+        self.decay = Landscape(
+            self._decay_terms, barrier, self.problem.dynamics.linear_controls.is_round
+        )
+        self.by_condition = {
+            INITIAL: self.uncovered,
+            CONSTRAINT: self.overreach,
+            BARRIER: self.decay,
+        }
+
+    def _decay_terms(self, x: Tensor) -> Tensor:
+        dynamics = self.problem.dynamics
+        value, gradient = self.barrier.value_and_gradient(x)
+        drift, gain, _ = dynamics.best_terms(x, gradient)
+        controls = dynamics.linear_controls
+        drift = drift + (gain * constant(controls.middle, x)).sum(-1) + self.problem.gamma * value
+        return torch.cat(
+            [drift[..., None], value[..., None], gain * constant(controls.half, x)], -1
+        )
+
+
+@dataclass(frozen=True)
+class Findings:
+    """By condition: the lowest margin found, and the worst states, the very worst first.
+
+    The margins are W on C, the clearance of X on S, and the left side of condition 3 on S.
+    """
+
+    margins: dict[int, float]
+    states: dict[int, Tensor]
+
+    @property
+    def broken(self) -> list[int]:
+        return [condition for condition, margin in self.margins.items() if margin <= 0]
+
+
+@dataclass(frozen=True)
+class SafeSamples:
+    inside: Tensor
+    boundary: Tensor
+    metric: Tensor
+
+
+@torch.no_grad()
+def explore(barrier: Barrier, geometry: Geometry, count: int, random: Random) -> SafeSamples:
+    """States of S, from C, from uniform samples and from a walk along random rays."""
+    domain = geometry.problem.domain
+    starts = geometry.points.to(barrier.reference)
+    floor = 1e-6 * constant(domain.width, starts)
+    seeds = torch.cat([domain.sample(4 * count, random), random.choice(starts, count // 4)])
+    seeds = seeds[in_chunks(barrier, seeds) >= 0]
+    inside = random.choice(seeds if len(seeds) else starts, count)
+    for halvings in (12, 12, 22):
+        metric = spread_of(inside, floor)
+        directions = random.normal(*inside.shape) @ metric
+        ends = shoot_rays(partial(in_chunks, barrier), domain, inside, directions, halvings)
+        inside = domain.clamp(torch.lerp(inside, ends, random.uniform(count, 1)))
+    return SafeSamples(inside, domain.clamp(ends), metric)
+
+
+@torch.no_grad()
+def search(
+    barrier: Barrier,
+    geometry: Geometry,
+    random: Random,
+    samples: int = 4096,
+    starts: int = 256,
+    steps: int = 25,
+) -> Findings:
+    domain, landscapes = geometry.problem.domain, Landscapes(barrier, geometry)
+    found = explore(barrier, geometry, samples, random)
+    safe = torch.cat([found.boundary, found.inside])
+
+    def lowest(landscape: Landscape, x: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
+        # Half of the starts are random: the worst samples alone may share one basin.
+        heights = in_chunks(lambda rows: landscape.height(landscape.terms(rows)), x)
+        chosen = torch.cat([x[heights.argsort()[: starts // 2]], random.choice(x, starts // 2)])
+        particles = descend(landscape, domain, chosen, metric, steps)
+        order = particles.height.argsort()
+        return particles.height[order], particles.x[order]
+
+    whole = torch.diag(constant(domain.width, safe)) / 2
+    outer = domain.clamp(
+        domain.sample(samples, random) + 0.2 * random.normal(samples, len(domain)) @ whole
+    )
+    island_heights, islands = lowest(landscapes.island, outer, whole)
+    safe = torch.cat([safe, islands[island_heights <= 0]])
+    initial = geometry.points.to(safe)
+    results = {
+        INITIAL: lowest(landscapes.uncovered, initial, spread_of(initial, 1e-9 * whole.diagonal())),
+        CONSTRAINT: lowest(landscapes.overreach, safe, found.metric),
+        BARRIER: lowest(landscapes.decay, safe, found.metric),
+    }
+    return Findings(
+        {condition: float(heights[0]) for condition, (heights, _) in results.items()},
+        {condition: x[:32].cpu() for condition, (_, x) in results.items()},
+    )

@@ -1,0 +1,181 @@
+"""From a barrier to its verdict: search, then proof, then statistics."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from frtcbf import ranks, signals
+from frtcbf.barrier.cbf import CBF, VALID_VERDICTS
+from frtcbf.barrier.network import Barrier
+from frtcbf.problem.geometry import Geometry
+from frtcbf.problem.problem import Problem
+from frtcbf.proof.prover import Proof, Prover
+from frtcbf.proof.search import BARRIER, BREACHES, CONSTRAINT, INITIAL, Findings, search
+from frtcbf.proof.settings import ProofSettings
+from frtcbf.proof.statistics import safe_set_size, survey
+from frtcbf.tensors import CPU, Random
+
+RESULT_VERSION = 1
+CONDITION_NAMES = {INITIAL: "initial", CONSTRAINT: "constraint", BARRIER: "barrier"}
+
+
+@dataclass
+class Verdict:
+    """Plain data; docs/formats.md describes the fields."""
+
+    verdict: str = "unknown"
+    counterexample: list[float] | None = None
+    condition: int | None = None
+    reason: str = ""
+    margins: dict[str, float] = field(default_factory=dict)
+    proof: dict[str, Any] | None = None
+    statistics: dict[str, Any] | None = None
+    safe_set: dict[str, float] | None = None
+    boxes: list[list[list[float]]] = field(default_factory=list)  # for the report only
+
+    @property
+    def is_valid(self) -> bool:
+        return self.verdict in VALID_VERDICTS
+
+    @property
+    def exit_code(self) -> int:
+        return 0 if self.is_valid else 3
+
+    def to_result(self, problem: Problem) -> dict[str, Any]:
+        fields = {name: value for name, value in vars(self).items() if name != "boxes"}
+        about = {"problem": problem.name, "states": list(problem.domain.names)}
+        return {"format_version": RESULT_VERSION, **fields, **about, "caveat": problem.caveat}
+
+
+def shared_search(barrier: Barrier, geometry: Geometry, key: object, effort: int = 1) -> Findings:
+    """Each rank searches on its own; all get the worst that any found."""
+    like = barrier.reference
+    random = Random("search", key, effort, ranks.rank(), device=like.device)
+    steps = (4 + 4 * len(geometry.problem.domain)) * min(effort, 3)
+    parts = ranks.gather(search(barrier, geometry, random, 2048 * effort, 128 * effort, steps))
+    worst = {name: min(parts, key=lambda part: part.margins[name]) for name in BREACHES}
+    return Findings(
+        {condition: part.margins[condition] for condition, part in worst.items()},
+        {condition: part.states[condition] for condition, part in worst.items()},
+    )
+
+
+class Judge:
+    """Decides one barrier. It takes nothing on trust, and its `findings` serve training."""
+
+    def __init__(
+        self, barrier: Barrier, geometry: Geometry, settings: ProofSettings, key: object
+    ) -> None:
+        self.barrier, self.geometry, self.settings, self.key = barrier, geometry, settings, key
+        self.prover, self.result = Prover(barrier, geometry), Verdict()
+
+    def decide(
+        self, findings: Findings | None = None, trial: int = 0, progress: bool = False
+    ) -> Verdict:
+        result, domain = self.result, self.geometry.problem.domain
+        if not all(weight.isfinite().all() for weight in self.barrier.parameters()):
+            return self._end("unknown", "the weights are not finite")
+        if (state := self.geometry.escaped_state()) is not None:
+            return self._refuted(INITIAL, state)
+        if self._examine(findings or shared_search(self.barrier, self.geometry, self.key)):
+            return result
+        seconds = self.settings.budget(len(domain)) if self.settings.enabled else 0.0
+        if seconds:
+            proof = self.prover.prove(seconds, self.settings.batch, progress)
+            result.proof, result.boxes = _summary(proof), proof.outcomes[BARRIER].drawn
+            for condition, outcome in proof.outcomes.items():
+                if outcome.counterexample is not None:
+                    return self._refuted(condition, outcome.counterexample)
+            if proof.proved:
+                return self._end("proved", "all three conditions hold at every state")
+        return self._sample(trial)
+
+    def _sample(self, trial: int) -> Verdict:
+        result, proof = self.result, self.result.proof
+        if any(ranks.gather(signals.received())):
+            return self._end("unknown", "the checks were interrupted")
+        if self._examine(shared_search(self.barrier, self.geometry, self.key, effort=16)):
+            return result
+        if min(result.margins.values()) <= 0:
+            return self._end("unknown", "a margin is about 0: too close to prove or to refute")
+        if self.prover.claim.seams and not (proof and proof["constraint"]["proved"]):
+            return self._end("unknown", "W lacks the problem's period, and S may touch the seam")
+        found = survey(self.barrier, self.geometry, self.settings, self.key, trial)
+        if self._confirm(found.violations):
+            return result
+        if found.violations or not found.complete:
+            return self._end("unknown", "sampling did not finish, or met a doubtful state")
+        result.statistics = found.summary
+        if self.geometry.problem.function is not None:
+            return self._end("sampled", "dynamics that are a Python function cannot be proved")
+        if proof is None:
+            return self._end("sampled", "the proof was switched off")
+        if any(proof[name]["stuck"] for name in CONDITION_NAMES.values()):
+            return self._end(
+                "sampled", "the proof met a singularity or a margin too thin to resolve"
+            )
+        return self._end("sampled", "the proof needs more time; raise proof.seconds")
+
+    def _examine(self, findings: Findings) -> bool:
+        for condition, name in CONDITION_NAMES.items():
+            margin = findings.margins[condition]
+            self.result.margins[name] = min(margin, self.result.margins.get(name, margin))
+        return self._confirm(
+            {condition: findings.states[condition] for condition in findings.broken}
+        )
+
+    def _confirm(self, suspects: dict[int, Tensor]) -> bool:
+        for condition, states in suspects.items():
+            state = self.prover.confirmed(condition, states)
+            if (agreed := ranks.gather(None if state is None else state.tolist())[0]) is not None:
+                self._refuted(condition, agreed)
+                return True
+        return False
+
+    def _refuted(self, condition: int, state: list[float]) -> Verdict:
+        self.result.counterexample, self.result.condition = state, condition
+        where = self.geometry.problem.domain.describe(state)
+        return self._end(
+            "refuted", f"condition {condition} breaks at ({where}): {BREACHES[condition]}"
+        )
+
+    def _end(self, verdict: str, reason: str) -> Verdict:
+        self.result.verdict, self.result.reason = verdict, reason
+        return self.result
+
+
+def _summary(proof: Proof) -> dict[str, Any]:
+    summary: dict[str, Any] = {"seconds": proof.seconds, "boxes": proof.boxes}
+    for condition, outcome in proof.outcomes.items():
+        rest = list(zip(*outcome.rest, strict=True))
+        summary[CONDITION_NAMES[condition]] = {
+            "proved": outcome.proved,
+            "boxes": outcome.boxes,
+            "share_proved": outcome.share,
+            "stuck": outcome.stuck,
+            "open_states": outcome.rest[:: 1 + len(outcome.rest) // 20],
+            "open_region": [[min(column), max(column)] for column in rest] or None,
+        }
+    return summary
+
+
+def check(
+    cbf: CBF,
+    problem: Problem | None = None,
+    settings: ProofSettings | None = None,
+    *,
+    device: torch.device | str = CPU,
+    seed: int = 0,
+    progress: bool = False,
+) -> Verdict:
+    """Check a barrier afresh, against its own problem or another with the same states."""
+    subject = CBF(cbf.barrier, problem or cbf.problem)
+    barrier, geometry = subject.on(torch.device(device)), Geometry(subject.problem)
+    judge = Judge(barrier, geometry, settings or ProofSettings(), ("verify", seed))
+    verdict = judge.decide(progress=progress)
+    return dataclasses.replace(verdict, safe_set=safe_set_size(barrier, geometry))
