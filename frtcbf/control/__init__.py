@@ -1,0 +1,1 @@
+"""The safety filter, closed-loop rollouts and export."""

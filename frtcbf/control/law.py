@@ -1,0 +1,114 @@
+"""The filter's law on batches of tensors. `filter.c` is its twin for one state."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from frtcbf.barrier.cbf import CBF
+from frtcbf.control.projection import project
+from frtcbf.control.status import Status
+from frtcbf.tensors import constant
+
+# A modified control aims this far past the constraint, relative to its terms, to survive rounding.
+OVERSHOOT = 1e-13
+REFINEMENTS = 30
+LARGEST_NOMINAL = 1e100
+
+
+@dataclass(frozen=True)
+class Law:
+    """The constraint is rate >= -gamma W, and with a time step also W + dt rate >= hold_loss."""
+
+    cbf: CBF
+    weights: tuple[float, ...]
+    dt: float
+    hold_loss: float
+
+    def least_rate(self, value: Tensor) -> Tensor:
+        rate = -self.cbf.problem.gamma * value
+        return torch.maximum(rate, (self.hold_loss - value) / self.dt) if self.dt else rate
+
+    def __call__(self, x: Tensor, nominal: Tensor) -> tuple[Tensor, Tensor]:
+        """Controls and statuses for float64 rows."""
+        problem = self.cbf.problem
+        domain, controls = problem.domain, problem.controls
+        middle = constant(controls.middle, x)
+        bad_state = ~x.isfinite().all(-1)
+        bad_nominal = ~(nominal.abs() <= LARGEST_NOMINAL).all(-1)
+        nominal = torch.where(bad_nominal[:, None], middle, nominal)
+        inside = domain.contains(x)
+        x = domain.clamp(x.detach().nan_to_num(0.0, 0.0, 0.0))
+        value, gradient = self.cbf.on(x.device).value_and_gradient(x)
+        least = self.least_rate(value)
+        solve = self._search if problem.dynamics.gridded_controls else self._solve
+        control, surplus = solve(x, gradient, least, nominal)
+        undefined = bad_state | ~surplus.isfinite()
+        control = torch.where(undefined[:, None], middle, control)
+        status = (control != nominal).any(-1).long()
+        for fault, applies in (
+            (Status.INFEASIBLE, surplus < 0),
+            (Status.OUTSIDE_SAFE_SET, value < 0),
+            (Status.OUTSIDE_DOMAIN, ~inside),
+            (Status.INVALID_INPUT, undefined | bad_nominal),
+        ):
+            status = status.masked_fill(applies, int(fault))
+        return control, status
+
+    def _solve(
+        self,
+        x: Tensor,
+        gradient: Tensor,
+        least: Tensor,
+        nominal: Tensor,
+        gridded: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """The best control with the given gridded part, and by how much it meets the constraint."""
+        dynamics = self.cbf.problem.dynamics
+        inputs, gridded = dynamics.linear_controls, nominal[:, :0] if gridded is None else gridded
+        drift, gain = dynamics.rate_terms(x, gradient, gridded.detach()[:, None])
+        need, gain = least - drift[:, 0], gain[:, 0]
+        defined = need.isfinite() & gain.isfinite().all(-1)
+        need, gain = need.nan_to_num(0.0, 0.0, 0.0), gain.nan_to_num(0.0, 0.0, 0.0)
+        largest = torch.maximum(-constant(inputs.low, x), constant(inputs.high, x))
+        aim = need + OVERSHOOT * (least.abs() + need.abs() + (gain.abs() * largest).sum(-1))
+        wanted, weights = (
+            dynamics.split_control(u)[0] for u in (nominal, constant(self.weights, x))
+        )
+        linear = project(inputs, wanted, weights, gain, aim.nan_to_num())
+        surplus = torch.where(defined, (gain * linear.detach()).sum(-1) - need, -torch.inf)
+        return dynamics.join_control(linear, gridded), surplus
+
+    def _search(
+        self, x: Tensor, gradient: Tensor, least: Tensor, nominal: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Try the nominal gridded controls and the proof's candidates, then close in on the nominal."""
+        dynamics, weights = self.cbf.problem.dynamics, constant(self.weights, x)
+        inputs = dynamics.gridded_controls
+        wanted = inputs.clamp(dynamics.split_control(nominal)[1])
+        if inputs.is_round:
+            point = inputs.to_unit(wanted)
+            wanted = torch.where(
+                point.norm(dim=-1, keepdim=True) > 1, inputs.from_unit(point), wanted
+            )
+        control, surplus = self._solve(x, gradient, least, nominal, wanted)
+
+        def consider(gridded: Tensor) -> Tensor:
+            nonlocal control, surplus
+            other, other_surplus = self._solve(x, gradient, least, nominal, gridded)
+            # The difference of the two costs, in a form that a far nominal does not swamp.
+            nearer = (weights * (other - control) * (other + control - 2 * nominal)).sum(-1) < 0
+            better = torch.where(
+                surplus >= 0, (other_surplus >= 0) & nearer, other_surplus > surplus
+            )
+            control = torch.where(better[:, None], other, control)
+            surplus = torch.where(better, other_surplus, surplus)
+            return better
+
+        for candidate in constant(dynamics.control_candidates, x):
+            consider(candidate.expand_as(wanted))
+        far = wanted.detach()
+        for _ in range(REFINEMENTS):
+            between = (dynamics.split_control(control.detach())[1] + far) / 2
+            far = torch.where(consider(between)[:, None], far, between)
+        return control, surplus

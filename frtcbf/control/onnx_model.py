@@ -1,0 +1,100 @@
+"""W and its gradient as an ONNX graph, in float64, with a free batch size."""
+
+import json
+from typing import Any
+
+import numpy as np
+import onnx
+from onnx import helper, numpy_helper
+from torch import Tensor
+
+from frtcbf.barrier.cbf import CBF
+from frtcbf.control.recording import Operand, Recorder, Vector, size_of
+from frtcbf.symbolic.graph import Expression
+from frtcbf.symbolic.program import Program
+
+_OPSET, _IR_VERSION = 17, 8
+_ARITHMETIC = {"+": "Add", "-": "Sub", "*": "Mul"}
+_OPERATORS = {"subtract": "Sub", "multiply": "Mul", "divide": "Div", "negate": "Neg"}
+
+
+class _Graph(Recorder):
+    """Uses only operators that onnxruntime has long had in float64, so no Softplus and no Cos."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.nodes: list[onnx.NodeProto] = []
+        self.constants: list[onnx.TensorProto] = []
+
+    def node(
+        self, operator: str, *inputs: Any, size: int | None = None, **attributes: Any
+    ) -> Vector:
+        result = self.fresh(size or size_of(*inputs))
+        names = [self._name(part) for part in inputs]
+        self.nodes.append(helper.make_node(operator, names, [result.name], **attributes))
+        return result
+
+    def _name(self, operand: Any) -> str:
+        if isinstance(operand, Vector):
+            return operand.name
+        array = operand.contiguous().numpy() if isinstance(operand, Tensor) else np.asarray(operand)
+        self.constants.append(numpy_helper.from_array(array, self.fresh(0).name))
+        return self.constants[-1].name
+
+    def arithmetic(self, sign: str, left: Operand, right: Operand) -> Vector:
+        return self.node(_ARITHMETIC[sign], left, right)
+
+    def linear(self, x: Vector, weight: Tensor, bias: Tensor | None = None) -> Vector:
+        product = self.node("MatMul", x, weight.T, size=len(weight))
+        return product if bias is None else product + bias
+
+    def softplus_and_sigmoid(self, x: Vector) -> tuple[Vector, Vector]:
+        tail = self.node("Exp", self.node("Neg", self.node("Abs", x)))
+        softplus = self.node("Max", x, 0.0) + self.node("Log", tail + 1.0)
+        return softplus, self.node("Exp", x - softplus)
+
+    def cos_and_sin(self, x: Vector) -> tuple[Vector, Vector]:
+        return self.node("Sin", x + np.pi / 2), self.node("Sin", x)
+
+    def squared_length(self, x: Vector) -> Vector:
+        return self.node("ReduceSum", x * x, np.array([1], dtype=np.int64), size=1)
+
+    def _scalar(self, node: Expression, *arguments: Any) -> Vector:
+        if node.operation == "cos":
+            return self.cos_and_sin(arguments[0])[0]
+        if node.operation == "integer_power":
+            return self.node("Pow", arguments[0], float(node.payload))
+        return self.node(_OPERATORS.get(node.operation, node.operation.capitalize()), *arguments)
+
+    def run(self, program: Program, x: Vector) -> tuple[Vector, Vector]:
+        picks = (np.array([axis], dtype=np.int64) for axis in range(x.size))
+        columns = [self.node("Gather", x, pick, size=1, axis=1) for pick in picks]
+        value, *rest = (
+            output if isinstance(output, Vector) else columns[0] * 0.0 + output
+            for output in program(columns, self._scalar)
+        )
+        return value, self.node("Concat", *rest, size=len(rest), axis=1)
+
+
+def onnx_model(cbf: CBF) -> onnx.ModelProto:
+    """x (batch, n) -> value (batch), gradient (batch, n)."""
+    graph, problem, states = _Graph(), cbf.problem, len(cbf.problem.domain)
+    value, gradient, _ = cbf.barrier.evaluate(Vector(graph, "x", states), graph)
+    value = graph.node("Squeeze", value, np.array([1], dtype=np.int64))
+    for name, result in (("value", value), ("gradient", gradient)):
+        graph.nodes.append(helper.make_node("Identity", [result.name], [name]))
+    x, *outputs = (
+        helper.make_tensor_value_info(name, onnx.TensorProto.DOUBLE, ["batch", *shape])
+        for name, shape in (("x", [states]), ("value", []), ("gradient", [states]))
+    )
+    model = helper.make_model(
+        helper.make_graph(graph.nodes, "cbf", [x], outputs, graph.constants),
+        opset_imports=[helper.make_opsetid("", _OPSET)],
+        ir_version=_IR_VERSION,
+        producer_name="frtcbf",
+        doc_string=f"Barrier for {problem.name}; verdict: {cbf.verdict}. {problem.caveat}".strip(),
+    )
+    about = {"problem": problem.name, "verdict": cbf.verdict, "caveat": problem.caveat}
+    helper.set_model_props(model, about | {"states": json.dumps(problem.domain.names)})
+    onnx.checker.check_model(model, full_check=True)
+    return model

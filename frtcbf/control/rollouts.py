@@ -1,0 +1,196 @@
+"""Closed-loop rollouts with a held control, with and without the filter."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from frtcbf.barrier.cbf import CBF
+from frtcbf.bars import progress_bar
+from frtcbf.control.law import Law
+from frtcbf.control.safety_filter import make_law, require_valid
+from frtcbf.control.status import Status
+from frtcbf.devices import choose_device
+from frtcbf.errors import InputError, require_choice, require_positive
+from frtcbf.problem.geometry import Geometry
+from frtcbf.problem.problem import Problem
+from frtcbf.problem.room import Room
+from frtcbf.problem.sampling import shoot_rays
+from frtcbf.problem.schema import plain, record
+from frtcbf.proof.search import explore
+from frtcbf.symbolic.graph import symbol
+from frtcbf.symbolic.parse import parse_expression
+from frtcbf.symbolic.program import Program
+from frtcbf.tensors import Random, constant
+
+_FRAMES = 200
+_NEAR_BOUNDARY = 0.01  # the value of W at which half of the rollouts start
+
+
+@dataclass(frozen=True)
+class SimulationSettings:
+    """See docs/deployment.md."""
+
+    rollouts: int = 1000
+    dt: float = 0.01
+    duration: float | None = None
+    controller: str | dict = "hostile"
+    disturbance: str = "worst"
+    seed: int = 0
+    allow_unverified: bool = False
+    device: str = "auto"
+
+    def __post_init__(self) -> None:
+        require_choice(self.disturbance, ["none", "random", "worst"], "disturbance")
+        for name in ("rollouts", "dt", "duration"):
+            if (value := getattr(self, name)) is not None:
+                require_positive(value, name)
+
+
+@dataclass(frozen=True)
+class Rollouts:
+    """Frames are a subset of the steps; `summary` counts every step."""
+
+    time: Tensor  # (frames,)
+    states: Tensor  # (frames, rollouts, n); a rollout that leaves the domain stays where it left
+    controls: Tensor
+    values: Tensor
+    violated: Tensor  # (rollouts,)
+    summary: dict[str, Any]
+
+
+def _expression_controller(problem: Problem, given: Any) -> Callable[[Tensor, float], Tensor]:
+    names, states = problem.controls.names, problem.domain.names
+    if not isinstance(given, Mapping):
+        if len(names) != 1:
+            raise InputError(
+                "expected zero, random, hostile, or {control: expression, ...}", "controller"
+            )
+        given = {names[0]: given}
+    entries = record(plain(given), "controller", names)
+    clock = "t" if "t" not in problem.names else "time"
+    known = {clock: symbol("@time")} | {
+        name: value for name, value in problem.names.items() if value.symbols <= set(states)
+    }
+    outputs = [parse_expression(entries[name], known, f"controller.{name}") for name in names]
+    program = Program([*states, "@time"], outputs)
+    return lambda x, time: program.stacked([*x.unbind(-1), torch.full_like(x[:, 0], time)])
+
+
+class Simulation:
+    def __init__(self, cbf: CBF, settings: SimulationSettings) -> None:
+        require_valid(cbf, settings.allow_unverified)
+        self.problem, self.settings = cbf.problem, settings
+        self.device = choose_device(settings.device, "device")
+        self.barrier, self.law = cbf.on(self.device), make_law(cbf, None, settings.dt)
+        self.expressions = None
+        if settings.controller not in ("zero", "random", "hostile"):
+            self.expressions = _expression_controller(self.problem, settings.controller)
+        geometry = Geometry(self.problem)
+        room = Room(geometry)
+        self.duration = settings.duration or max(3 / room.rate, 10 / self.problem.gamma)
+        self.steps = max(1, round(self.duration / settings.dt))
+        if not settings.duration and self.steps > 200_000:
+            raise InputError(
+                f"this system is slow, and {self.duration:.3g} s would take {self.steps} steps; "
+                "raise dt, or set duration",
+                "dt",
+            )
+        self.substeps = max(
+            1, min(100, round(2 * settings.dt * max(room.stiffness, room.rate) + 0.5))
+        )
+        self.starts = self._starts(geometry)
+
+    def _starts(self, geometry: Geometry) -> Tensor:
+        """The first half in C, the rest just inside the boundary of S."""
+        count, random = (
+            self.settings.rollouts,
+            Random("starts", self.settings.seed, device=self.device),
+        )
+        initial = random.choice(geometry.points.to(self.device), count - count // 2)
+        safe = explore(self.barrier, geometry, 2048, random)
+        deep = torch.cat([safe.inside[self.barrier(safe.inside) >= _NEAR_BOUNDARY], initial[:1]])
+        anchors = random.choice(deep, count // 2)
+        directions = random.normal(*anchors.shape) @ safe.metric
+        near = shoot_rays(
+            lambda x: self.barrier(x) - _NEAR_BOUNDARY, self.problem.domain, anchors, directions, 24
+        )
+        return torch.cat([initial, self.problem.domain.clamp(near)])
+
+    def _nominal(self, x: Tensor, gradient: Tensor, time: float, noise: Tensor) -> Tensor:
+        if self.expressions is not None:
+            return self.expressions(x, time)
+        if self.settings.controller == "hostile":
+            return self.problem.dynamics.best_control(x, -gradient)
+        return noise if self.settings.controller == "random" else torch.zeros_like(noise)
+
+    def _disturbance(self, x: Tensor, gradient: Tensor, u: Tensor, noise: Tensor) -> Tensor:
+        inputs = self.problem.disturbances
+        if self.settings.disturbance == "worst" and inputs:
+            return self.problem.dynamics.worst_disturbance(x, gradient, u)
+        if self.settings.disturbance == "random":
+            return noise
+        # Zero need not be admissible, as for the speed of a car ahead.
+        zero = (0.0,) * len(inputs)
+        admissible = inputs.gauge(zero) <= 1 and all(
+            low <= 0 <= high for low, high in zip(inputs.low, inputs.high, strict=True)
+        )
+        return constant(zero if admissible else inputs.middle, x).expand_as(noise)
+
+    def _apply(self, law: Law | None, x: Tensor, nominal: Tensor) -> tuple[Tensor, Tensor]:
+        if law is not None:
+            return law(x, nominal)
+        controls = self.problem.controls
+        saturated = controls.from_unit(controls.to_unit(nominal.nan_to_num(0.0, 1e100, -1e100)))
+        return saturated, torch.zeros_like(x[:, 0], dtype=torch.long)
+
+    @torch.no_grad()
+    def run(self, filtered: bool, progress: bool = False) -> Rollouts:
+        problem, domain, dt, x = self.problem, self.problem.domain, self.settings.dt, self.starts
+        random = Random("inputs", self.settings.seed, device=self.device)
+        active = torch.ones_like(x[:, 0], dtype=torch.bool)
+        violated, lowest = ~active, torch.full_like(x[:, 0], torch.inf)
+        counts, frames = active.new_zeros(len(Status), dtype=torch.long), []
+        walls = constant(domain.may_leave, x) == 0
+        label = "with the filter" if filtered else "without the filter"
+        for step in progress_bar(label, self.steps + 1, progress, iterable=range(self.steps + 1)):
+            if step % max(1, self.steps // 40) == 0:  # white noise would average to nothing
+                noises = [
+                    inputs.sample(len(x), random)
+                    for inputs in (problem.controls, problem.disturbances)
+                ]
+            value, gradient = self.barrier.value_and_gradient(x)
+            lowest = torch.where(active, torch.fmin(lowest, value), lowest)
+            nominal = self._nominal(x, gradient, step * dt, noises[0])
+            u, status = self._apply(self.law if filtered else None, x, nominal)
+            if step % -(-self.steps // _FRAMES) == 0 or step == self.steps:
+                frames.append((x.new_tensor(step * dt), x, u, value))
+            if step == self.steps:
+                break
+            counts.index_add_(0, status, active.long())
+            d = self._disturbance(x, gradient, u, noises[1])
+            for _ in range(self.substeps):
+                moved = problem.dynamics.step(x, u, d, dt / self.substeps)
+                beyond = ~((moved >= constant(domain.low, x)) & (moved <= constant(domain.high, x)))
+                released = (beyond & ~walls).any(-1) & moved.isfinite().all(-1)
+                broke = (beyond & walls).any(-1) | ~(problem.constraint.level(moved) >= 0)
+                violated |= active & broke & ~released
+                x = torch.where((active & moved.isfinite().all(-1))[:, None], moved, x)
+                active = active & ~beyond.any(-1)
+        shares = (counts / counts.sum().clamp(min=1)).tolist()
+        summary = {
+            "rollouts": len(x),
+            "violations": int(violated.sum()),
+            "left_domain": int((~active).sum()),
+            "lowest_value": float(lowest.min()),
+            "share_filtered": 1 - shares[Status.UNCHANGED],
+            "statuses": dict(zip(map(str, Status), counts.tolist(), strict=True))
+            if filtered
+            else None,
+        }
+        time, states, controls, values = (
+            torch.stack(column).cpu() for column in zip(*frames, strict=True)
+        )
+        return Rollouts(time, states, controls, values, violated.cpu(), summary)
