@@ -1,0 +1,9 @@
+points: null
+method: level_set
+scheme: weno5
+horizon: null
+dt: null
+tolerance: 1.0e-4
+compile: null
+precision: 32
+device: auto

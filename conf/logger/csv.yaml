@@ -1,0 +1,3 @@
+# metrics.csv alone.
+defaults: [wandb, _self_]
+mode: disabled

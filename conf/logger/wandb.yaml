@@ -1,0 +1,4 @@
+mode: auto
+project: frtcbf
+entity: null
+every: 10

@@ -1,0 +1,3 @@
+head: auto
+hidden: null
+beta: null

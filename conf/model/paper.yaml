@@ -1,0 +1,4 @@
+# W = h_C + u^2
+head: paper
+hidden: null
+beta: null

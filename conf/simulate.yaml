@@ -1,0 +1,25 @@
+defaults:
+  - base
+  - _self_
+
+run: null
+out: null
+rollouts: 1000
+dt: 0.01
+duration: null
+controller: hostile
+disturbance: worst
+animate: false
+seed: 0
+allow_unverified: false
+device: auto
+
+hydra:
+  help:
+    header: |
+      Roll out a controller from C and from near the boundary, with and without the filter.
+      controller: zero, random, hostile, or expressions in the states and t.
+      disturbance: none, random or worst.
+
+        python -m frtcbf.simulate run=DIR
+        python -m frtcbf.simulate run=DIR "controller={u: 20 - p - 2*v}" dt=0.001 animate=true

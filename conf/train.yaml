@@ -1,0 +1,30 @@
+defaults:
+  - base
+  - _self_
+  - system: double_integrator
+  - sets: null
+  - model: auto
+  - trainer: default
+  - logger: wandb
+  - proof: default
+  - experiment: null
+
+problem: null
+run_dir: null
+resume: false
+seed: 0
+grow: false
+
+sampler: {method: fast, uniform: 512, boundary: 512, inside: 256, hard: 256, epsilon: 0.02}
+loss: {form: scaled, supersolution: 1.0, inclusion: 1.0, invariance: 1.0, margin: 0.02}
+optimizer: {name: soap, learning_rate: 5.0e-3, schedule: cycle}
+
+hydra:
+  help:
+    header: |
+      Learn a control barrier function, prove it, and write a report.
+
+        python -m frtcbf.train system=double_integrator
+        python -m frtcbf.train problem=my_robot.yaml grow=true run_dir=runs/robot
+        python -m frtcbf.train system=pendulum gamma=4 sets.initial.radii=[0.2,1]
+        python -m frtcbf.train experiment=paper

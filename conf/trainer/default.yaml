@@ -1,0 +1,11 @@
+accelerator: auto
+devices: 1
+precision: auto
+max_steps: null
+max_seconds: null
+attempts: 8
+warm_start: auto
+check_every: 100
+stop_when_valid: true
+check_viability: true
+progress_bar: true

@@ -1,0 +1,48 @@
+"""Neural control barrier functions from forward reachability, with a proof and a safety filter."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from frtcbf.barrier.cbf import CBF, load
+    from frtcbf.control.safety_filter import SafetyFilter
+    from frtcbf.control.status import FilterResult, Status
+    from frtcbf.errors import FrtcbfError, InputError
+    from frtcbf.grid import GridSettings, ValueFunction, solve
+    from frtcbf.learning.fit import Run, fit
+    from frtcbf.learning.settings import Settings
+    from frtcbf.problem.problem import Problem
+    from frtcbf.proof.settings import ProofSettings
+    from frtcbf.proof.verdict import Verdict, check
+
+__version__ = "0.1.0"
+
+# Imported on first use: a robot that loads a barrier should not wait for Lightning.
+_HOMES = {
+    "barrier.cbf": ("CBF", "load"),
+    "control.safety_filter": ("SafetyFilter",),
+    "control.status": ("FilterResult", "Status"),
+    "errors": ("FrtcbfError", "InputError"),
+    "grid": ("GridSettings", "ValueFunction", "solve"),
+    "learning.fit": ("Run", "fit"),
+    "learning.settings": ("Settings",),
+    "problem.problem": ("Problem",),
+    "proof.settings": ("ProofSettings",),
+    "proof.verdict": ("Verdict", "check"),
+}
+__all__ = [
+    "CBF", "FilterResult", "FrtcbfError", "GridSettings", "InputError", "Problem", "ProofSettings",
+    "Run", "SafetyFilter", "Settings", "Status", "ValueFunction", "Verdict", "check", "fit", "load",
+    "solve",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"frtcbf.{home}"), name)
+    raise AttributeError(f"module 'frtcbf' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,124 @@
+"""Running a command as a Hydra application, with short errors and the documented exit codes."""
+
+import contextlib
+import os
+import sys
+import traceback
+from collections.abc import Callable
+from datetime import datetime
+from pathlib import Path
+from typing import Any, NoReturn
+
+import hydra
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from frtcbf.cli import arguments, sweeps
+from frtcbf.cli.configs import CONFIG_FOLDER
+from frtcbf.errors import FrtcbfError, InputError, Interrupted, suggest
+from frtcbf.files import LOG_ROOT, storage_error
+
+Config = dict[str, Any]
+Command = Callable[[Config], int]
+
+
+def required_path(config: Config, key: str, example: str) -> Path:
+    if config[key] is None:
+        raise InputError(f"is missing; add {key}={example}", key)
+    return Path(str(config[key]))
+
+
+def output_folder(config: Config, key: str) -> Path | None:
+    """A sweep job's own folder, or the one given, or None for the command's default."""
+    return sweeps.job_folder() or (None if config[key] is None else Path(str(config[key])))
+
+
+class _Job:
+    """One job. It is pickled to other machines by the submitit launcher."""
+
+    def __init__(self, command: Command) -> None:
+        self.command, self.exit_code = command, 0
+
+    def __call__(self, composed: DictConfig) -> None:
+        config: Any = OmegaConf.to_container(composed, resolve=True)
+        folder = sweeps.job_folder()
+        if folder is None:
+            self.exit_code = self.command(config)
+            return
+        # One job's fault must not stop the rest; a signal does.
+        try:
+            code, note = self.command(config), ""
+        except Interrupted:
+            raise
+        except FrtcbfError as error:
+            _report(error)
+            code, note = error.exit_code, str(error)
+        except Exception as error:
+            traceback.print_exc()
+            code, note = 1, repr(error)
+        sweeps.record_job(folder, config, code, note)
+
+
+def _report(error: object) -> None:
+    if sweeps.is_first_process():
+        print(f"error: {error}", file=sys.stderr)
+
+
+def _sweep_folder(words: list[str]) -> Path:
+    keys = ("hydra.sweep.dir", "run_dir", "out")
+    chosen = next(filter(None, (arguments.given(words, key) for key in keys)), None)
+    folder = Path(
+        chosen or LOG_ROOT / "sweeps" / f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{os.getpid()}"
+    )
+    taken = any(folder.glob("*/job.json")) or (folder / "result.json").exists()
+    if taken and (arguments.given(words, "resume") or "").lower() != "true":
+        raise InputError(
+            f"{folder} holds runs; add resume=true, or choose another folder", "run_dir"
+        )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise storage_error(folder, error) from error
+    return folder
+
+
+def _explain(error: Exception) -> str:
+    """Hydra's complaint, without its search path and its advice to add misspelt keys."""
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        return f"{group}: {name!r} is unknown; {suggest(name, error.options)}"
+    first = str(error).strip().splitlines()[0]
+    if first.startswith("Could not override"):
+        return f"{first} There is no such key; --help lists the keys."
+    return f"cannot read the command line: {first}. See --help; quote a value that has spaces."
+
+
+def run_command(name: str, command: Command) -> NoReturn:
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors come here, and Hydra prints none
+    job, words = _Job(command), sys.argv[1:]
+    try:
+        if arguments.given(words, "problem") and arguments.given(words, "system"):
+            raise InputError("give system=NAME or problem=FILE, not both", "problem")
+        sys.argv[1:] = arguments.prepare(words)
+        folder = _sweep_folder(words) if arguments.is_sweep(words) else None
+        if folder is not None:
+            sys.argv.append(f"hydra.sweep.dir={arguments.quoted(str(folder))}")
+
+        def task(composed: DictConfig) -> None:
+            job(composed)
+
+        hydra.main(str(CONFIG_FOLDER), name, version_base="1.3")(task)()
+        code = sweeps.summarise(folder) if folder and sweeps.is_first_process() else job.exit_code
+    except FrtcbfError as error:
+        _report(error)
+        code = error.exit_code
+    except (HydraException, OmegaConfBaseException) as error:
+        _report(_explain(error))
+        code = 2
+    except KeyboardInterrupt:
+        _report("interrupted")
+        code = 130
+    with contextlib.suppress(OSError):
+        sys.stdout.flush()
+    sys.exit(code)

@@ -1,0 +1,71 @@
+"""Preparing the command line for Hydra.
+
+Hydra can override only keys that its own config has, and only in ASCII. A user's problem file has
+other keys, so overrides of the problem travel as `edits` and are applied to the plain data later.
+Paths are quoted, so that brackets, spaces and `$` in them stay text.
+"""
+
+import re
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from frtcbf.errors import InputError
+
+_PATHS = ("problem", "run", "run_dir", "out")
+_EDIT = re.compile(r"[+~]*(gamma$|system\.|sets\.)")
+
+
+def quoted(text: str) -> str:
+    literal = re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + "\\${", text)
+    return QuotedString(literal, Quote.single).with_quotes()
+
+
+def is_sweep(arguments: list[str]) -> bool:
+    return any(word in ("-m", "--multirun", "hydra.mode=MULTIRUN") for word in arguments)
+
+
+def _unquoted(value: str) -> str:
+    """Users who know Hydra add its quotes themselves."""
+    return value[1:-1] if len(value) > 1 and value[0] == value[-1] and value[0] in "'\"" else value
+
+
+def given(arguments: list[str], key: str) -> str | None:
+    values = [word.partition("=")[2] for word in arguments if word.startswith(f"{key}=")]
+    return _unquoted(values[-1]) if values and values[-1] != "null" else None
+
+
+def prepare(arguments: list[str]) -> list[str]:
+    """Hydra wants its flags on one side of the overrides, so the flags come first."""
+    sweeps, flags, overrides = is_sweep(arguments), [], []
+    for index, word in enumerate(arguments):
+        key, equals, value = word.partition("=")
+        if word.startswith("-") or not (equals or word.startswith("~")):
+            flags.append(word)
+        elif _EDIT.match(key):
+            swept = sweeps and equals and _is_choice(value)
+            overrides += [
+                f"+edits.e{index}.key={quoted(key)}",
+                f"+edits.e{index}.value={value if swept else quoted(_unquoted(value))}",
+            ]
+        elif key in _PATHS and value != "null":
+            if not value:
+                raise InputError("is empty; give a path", key)
+            paths = value.split(",") if sweeps and key in ("problem", "run") else [value]
+            overrides.append(f"{key}={','.join(quoted(_unquoted(path)) for path in paths)}")
+        elif key == "controller" and not sweeps:
+            overrides.append(f"{key}={quoted(_unquoted(value))}")
+        else:
+            overrides.append(word)
+    return flags + overrides
+
+
+def _is_choice(value: str) -> bool:
+    """Whether a value is one of Hydra's sweeps: `1,2`, `[0,1],[0,2]` or `range(1,4)`."""
+    if re.match(r"(range|choice|shuffle|sort)\(", value):
+        return True
+    depth = 0
+    for letter in value:
+        depth += (letter in "([{") - (letter in ")]}")
+        if letter == "," and depth == 0:
+            return True
+    return False

@@ -1,0 +1,84 @@
+"""The problem that a command line asks for."""
+
+from pathlib import Path
+from typing import Any
+
+from frtcbf.cli.configs import CONFIG_FOLDER
+from frtcbf.errors import InputError, suggest
+from frtcbf.problem.problem import NAMED_GROUPS, Problem, locate
+from frtcbf.problem.reading import parse_yaml, read_yaml
+
+PROBLEM_KEYS = ("system", "sets", "gamma", "selected_sets", "problem", "edits")
+
+
+def shipped_problem(system: str, sets: str | None = None) -> Problem:
+    data = read_yaml(CONFIG_FOLDER / "system" / f"{system}.yaml")[0]
+    if sets:
+        data["sets"] = read_yaml(CONFIG_FOLDER / "sets" / f"{sets}.yaml")[0]
+    return Problem(data)
+
+
+def chosen_problem(config: dict[str, Any], stored: Problem | None = None) -> Problem:
+    """From `problem=FILE`, `system=NAME` or else `stored`; then `sets=NAME`, then the overrides."""
+    path, lines = Path(config["problem"]) if config.get("problem") else None, {}
+    if path is not None:
+        data, lines = read_yaml(path)
+    elif stored is not None and not config.get("system"):
+        data = stored.to_dict()
+    else:
+        data = {key: config.get(key) for key in ("system", "sets", "gamma")}
+    edits = list((config.get("edits") or {}).values())
+    if isinstance(data, dict):
+        if config.get("selected_sets"):
+            data["sets"] = config["selected_sets"]
+        for edit in edits:
+            _apply(data, edit["key"], edit["value"])
+    try:
+        return Problem(data)
+    except InputError as error:
+        edited = any(f"{error.key}.".startswith(f"{edit['key'].lstrip('+~')}.") for edit in edits)
+        raise error if path is None or edited else locate(error, path, lines) from None
+
+
+def _apply(data: dict[str, Any], marked_key: str, value: Any) -> None:
+    """As in Hydra, `+key` adds an entry and `~key` deletes one."""
+    key = marked_key.lstrip("+~")
+    *path, last = key.split(".")
+    adds, container = marked_key.startswith("+"), data
+    for part in path:
+        if (
+            isinstance(container, dict)
+            and container.get(part) is None
+            and (adds or part in ("system", "sets"))
+        ):
+            container[part] = {}
+        container = container[_existing(container, part, key)]
+    if marked_key.startswith("~"):
+        del container[_existing(container, last, key)]
+        return
+    if isinstance(value, str):
+        try:
+            value = parse_yaml(f"value: {value}")[0]["value"]
+        except InputError as error:
+            raise InputError(f"cannot read {value!r}; check its brackets", key) from error
+    # The schema catches a misspelt fixed key, but a misspelt name would just be a new one.
+    is_name = len(path) == 2 and path[0] == "system" and path[1] in NAMED_GROUPS
+    is_free = isinstance(container, dict) and (adds or not is_name)
+    container[last if is_free else _existing(container, last, key)] = value
+
+
+def _existing(container: Any, part: str, key: str) -> Any:
+    if isinstance(container, list) and part.isdecimal() and int(part) < len(container):
+        return int(part)
+    if isinstance(container, dict) and part in container:
+        return part
+    known = (
+        container
+        if isinstance(container, dict)
+        else map(str, range(len(container)))
+        if isinstance(container, list)
+        else []
+    )
+    raise InputError(
+        f"the problem has no {part!r} there (write +{key} to add it); {suggest(part, known)}", key
+    )

@@ -1,0 +1,55 @@
+"""`python -m frtcbf.figures`: draw the figures that the paper computes."""
+
+from frtcbf.cli.application import Config, output_folder, run_command
+
+
+def figures(config: Config) -> int:
+    from frtcbf.barrier.cbf import load
+    from frtcbf.cli.problems import shipped_problem
+    from frtcbf.errors import InputError
+    from frtcbf.files import new_folder, require_writable, write_json
+    from frtcbf.grid import GridSettings, solve
+    from frtcbf.options import updated
+    from frtcbf.report import paper_figures
+    from frtcbf.report.drawing import save
+
+    settings = updated(GridSettings(), config["grid"], "grid.")
+    problem = shipped_problem("double_integrator")
+    cbf = None if config["run"] is None else load(str(config["run"]))
+    if cbf is not None and cbf.problem.differences(problem):
+        raise InputError("its problem is not the paper's; train system=double_integrator", "run")
+    folder = output_folder(config, "out") or new_folder("figures")
+    require_writable(folder)
+    if cbf is None:
+        from frtcbf.learning.fit import fit
+
+        cbf = fit(problem, config["seed"], logger={"mode": "disabled"}).cbf
+    values = [
+        solve(problem, kind, settings, progress=True)
+        for kind in ("discounted_brt", "cbvf", "brt", "frt")
+    ]
+    kernel, tube = values[2:]
+    cases = {"a": (problem, tube)}
+    for name in "bcd":
+        case = shipped_problem("double_integrator", f"paper_{name}")
+        cases[name] = case, solve(case, "undiscounted_frt", settings, progress=True)
+    learned = paper_figures.learned_barrier(cbf, tube, kernel)
+    drawn = {
+        "initial_sets": paper_figures.initial_sets(cases),
+        "minimal_invariant_set": paper_figures.invariant_figure(problem, tube),
+        "learned_set": learned[0],
+        "learned_values": learned[1],
+        "value_functions": paper_figures.four_values(problem, values),
+    }
+    for name, figure in drawn.items():
+        print(save(figure, folder / f"{name}.png"))
+    write_json(folder / "figures.json", paper_figures.measurements(cbf, cases, kernel))
+    return 0
+
+
+def main() -> None:
+    run_command("figures", figures)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Training a barrier until it is valid."""

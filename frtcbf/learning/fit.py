@@ -1,0 +1,201 @@
+"""One whole run: from a problem to a folder with a barrier, a verdict and a report."""
+
+import contextlib
+import dataclasses
+import json
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+
+from frtcbf import ranks, signals
+from frtcbf.barrier.cbf import CBF, VALID_VERDICTS, load
+from frtcbf.barrier.file import FILE_NAME
+from frtcbf.errors import InputError
+from frtcbf.files import write_atomically, write_json
+from frtcbf.grid.solution import ValueFunction
+from frtcbf.grid.viability import coarse_kernel, doomed_by_grid
+from frtcbf.learning.diagnosis import NOT_VIABLE_REMEDY, diagnose
+from frtcbf.learning.folder import RESULT, choose_folder, claim
+from frtcbf.learning.launch import processes
+from frtcbf.learning.progress import CHECKPOINT, read_checkpoint, require_same_run
+from frtcbf.learning.settings import Settings
+from frtcbf.learning.stage import Context
+from frtcbf.learning.tracking import Tracker, read_metrics
+from frtcbf.learning.training import Training
+from frtcbf.options import updated
+from frtcbf.problem.geometry import Geometry
+from frtcbf.problem.problem import Problem
+from frtcbf.problem.room import Room
+from frtcbf.proof.statistics import safe_set_size
+from frtcbf.proof.verdict import Judge, Verdict
+from frtcbf.report.page import REPORT, write_report
+
+
+@dataclass(frozen=True)
+class Run:
+    run_dir: Path
+    cbf: CBF
+    result: dict[str, Any]  # as in result.json
+
+    @property
+    def verdict(self) -> str:
+        return self.result["verdict"]
+
+    @property
+    def counterexample(self) -> list[float] | None:
+        return self.result["counterexample"]
+
+    @property
+    def exit_code(self) -> int:
+        return 0 if self.verdict in VALID_VERDICTS else 3
+
+    def __repr__(self) -> str:
+        return f"Run(verdict={self.verdict!r}, run_dir={str(self.run_dir)!r})"
+
+
+@dataclass(frozen=True)
+class Job:
+    problem: Problem
+    settings: Settings
+    run_dir: Path | None
+    resume: bool
+
+
+def fit(
+    problem: Problem,
+    seed: int | None = None,
+    *,
+    run_dir: str | Path | None = None,
+    resume: bool = False,
+    settings: Settings | None = None,
+    **changes: Any,
+) -> Run:
+    """Learn a barrier, check it and write the run folder.
+
+    `changes` are the keys of the train command: `grow=True`, `trainer={"max_seconds": 60}`.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError("expected a frtcbf.Problem; use Problem.from_file(path)", "problem")
+    settings = updated(settings or Settings(), changes | ({} if seed is None else {"seed": seed}))
+    job = Job(problem, settings, None if run_dir is None else Path(run_dir), resume)
+    with signals.deferred(), torch.enable_grad(), processes(settings.trainer, job) as device:
+        return run_rank(job, device)
+
+
+def run_rank(job: Job, device: torch.device) -> Run:
+    started, geometry = time.monotonic(), Geometry(job.problem)
+    geometry.require_well_posed()
+    context = Context(geometry, Room(geometry), job.settings, device)
+    with contextlib.ExitStack() as stack:
+        kernel = ranks.from_first(lambda: _require_viable(context))
+        folder = ranks.from_first(lambda: _open_folder(job, stack))
+        saved = ranks.from_first(
+            lambda: read_checkpoint(folder) if (folder / CHECKPOINT).exists() else None
+        )
+        if saved:
+            require_same_run(saved, job.problem, job.settings)
+            if ranks.from_first(lambda: _is_complete(folder, job.settings)):
+                return _stored_run(folder, job.problem)
+        config = job.problem.to_dict() | dataclasses.asdict(job.settings)
+        if ranks.rank() == 0:
+            text = yaml.safe_dump(dataclasses.asdict(job.settings), sort_keys=False)
+            write_atomically(folder / "config.yaml", job.problem.to_yaml() + text)
+            write_atomically(folder / "problem.yaml", job.problem.to_yaml())
+        step = saved["progress"]["total_steps"] if saved else 0
+        tracker, exit_code = Tracker(folder, job.settings.logger, config, step), 1
+        try:
+            training = Training(context, folder, tracker, saved, started)
+            run = _conclude(training, training.run(), kernel)
+            exit_code = 0
+            return run
+        finally:
+            tracker.finish(exit_code)
+
+
+def _open_folder(job: Job, stack: contextlib.ExitStack) -> Path:
+    folder = choose_folder(job.problem, job.settings, job.run_dir, job.resume)
+    stack.enter_context(claim(folder, job.resume))
+    return folder
+
+
+def _require_viable(context: Context) -> ValueFunction | None:
+    if not context.settings.trainer.check_viability:
+        return None
+    kernel = coarse_kernel(context.geometry)
+    state = kernel and doomed_by_grid(context.geometry, context.room, kernel)
+    if state:
+        raise InputError(
+            "it is not inside the viability kernel of X: no control can save "
+            f"({context.geometry.problem.domain.describe(state)}). {NOT_VIABLE_REMEDY} "
+            "To train anyway, set trainer.check_viability=false.",
+            "sets.initial",
+        )
+    return kernel
+
+
+def _is_complete(folder: Path, settings: Settings) -> bool:
+    if not all((folder / name).exists() for name in (RESULT, REPORT, FILE_NAME)):
+        return False
+    result = json.loads((folder / RESULT).read_text(encoding="utf-8"))
+    stale = (folder / RESULT).stat().st_mtime_ns < (folder / CHECKPOINT).stat().st_mtime_ns
+    grown = result["training"]["growth_rounds"] or not settings.grow
+    return result["verdict"] in VALID_VERDICTS and bool(grown) and not stale
+
+
+def _stored_run(folder: Path, problem: Problem) -> Run:
+    result = json.loads((folder / RESULT).read_text(encoding="utf-8"))
+    return Run(folder, load(folder, problem.function), result)
+
+
+def _final_verdict(training: Training) -> tuple[CBF, Verdict]:
+    """That of the last valid barrier; without one, the best barrier is judged now."""
+    context, progress = training.context, training.progress
+    assert progress.best is not None
+    barrier = progress.best_barrier()
+    if progress.has_valid:
+        verdict = Verdict(**progress.best["verdict"])
+    else:
+        judge = Judge(
+            barrier.frozen(context.device), context.geometry, context.settings.proof, "final"
+        )
+        verdict = judge.decide(
+            trial=progress.trials, progress=context.settings.trainer.progress_bar
+        )
+        training.stop_if_signalled()
+        verdict.safe_set = safe_set_size(barrier, context.geometry)
+    return CBF(barrier, training.problem, verdict.verdict), verdict
+
+
+def _conclude(training: Training, ending: str, kernel: ValueFunction | None) -> Run:
+    context, progress, folder = training.context, training.progress, training.folder
+    cbf, verdict = _final_verdict(training)
+    architecture, result = cbf.barrier.architecture, verdict.to_result(cbf.problem)
+    result["training"] = {
+        "seed": context.settings.seed,
+        "ending": ending,
+        "steps": progress.total_steps,
+        "attempts": progress.attempt + (training.stage is not None),
+        "growth_rounds": progress.growth_rounds,
+        "seconds": time.monotonic() - training.started,
+        "proof_seconds": progress.proof_seconds,
+        "head": architecture.head,
+        "hidden": list(architecture.hidden),
+        "device": context.device.type,
+        "ranks": ranks.count(),
+    }
+    result["diagnosis"] = None
+    if ranks.rank() == 0:
+        cbf.save(folder / FILE_NAME)
+        if not verdict.is_valid:
+            result["diagnosis"] = diagnose(context, cbf.barrier, verdict, training.diverged)
+        write_json(folder / RESULT, result)
+        pictures = write_report(
+            folder, cbf, context.geometry, result, verdict.boxes, read_metrics(folder), kernel
+        )
+        summary = {key: result[key] for key in ("verdict", "margins", "safe_set", "training")}
+        training.tracker.publish(summary, pictures, [folder / FILE_NAME, folder / RESULT])
+    return Run(folder, cbf, result)

@@ -1,0 +1,69 @@
+"""Choosing a run's folder, and keeping other runs out of it."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from frtcbf.barrier.file import FILE_NAME
+from frtcbf.errors import InputError
+from frtcbf.files import LOG_ROOT, folder_name, new_folder, storage_error
+from frtcbf.learning.progress import CHECKPOINT, read_checkpoint, require_same_run
+from frtcbf.learning.settings import Settings
+from frtcbf.problem.problem import Problem
+
+RESULT = "result.json"
+_RUN_FILES = (
+    CHECKPOINT,
+    FILE_NAME,
+    RESULT,
+    "report.html",
+    "metrics.csv",
+    "config.yaml",
+    "value.npz",
+)
+
+
+def choose_folder(problem: Problem, settings: Settings, given: Path | None, resume: bool) -> Path:
+    """To resume without a folder is to take the latest run of the same problem and recipe."""
+    if given is not None:
+        return given
+    parent = LOG_ROOT / folder_name(problem.name)
+    if resume:
+        checkpoints = sorted(parent.glob(f"*/{CHECKPOINT}"), key=os.path.getmtime, reverse=True)
+        for checkpoint in checkpoints:
+            with contextlib.suppress(InputError):
+                require_same_run(read_checkpoint(checkpoint.parents[1]), problem, settings)
+                return checkpoint.parents[1]
+    return new_folder(problem.name)
+
+
+@contextlib.contextmanager
+def claim(folder: Path, resume: bool) -> Iterator[None]:
+    """Hold the folder. The system frees the lock when a process dies, however it dies."""
+    holds_run = any((folder / name).exists() for name in _RUN_FILES)
+    if holds_run and not resume:
+        raise InputError(
+            f"{folder} holds a run; add resume=true, or choose another folder", "run_dir"
+        )
+    finished = any((folder / name).exists() for name in (FILE_NAME, RESULT, "value.npz"))
+    if finished and not (folder / CHECKPOINT).exists():
+        raise InputError(
+            f"{folder} holds results but no checkpoint; choose another folder", "resume"
+        )
+    lock = FileLock(folder / ".lock", blocking=False)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"another process is training in {folder}; wait for it", "run_dir"
+        ) from None
+    except OSError as error:
+        raise storage_error(folder, error) from error
+    try:
+        yield
+    finally:
+        lock.release()

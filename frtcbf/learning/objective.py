@@ -1,0 +1,176 @@
+"""The three loss terms of a batch: as the paper states them, and in the default, scaled form."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from frtcbf.barrier.network import Barrier
+from frtcbf.learning import losses
+from frtcbf.learning.losses import masked_mean, masked_sum, share_of_mean, shortfall
+from frtcbf.learning.samplers import Batch
+from frtcbf.problem.geometry import Geometry
+from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL
+
+CHUNK = 1024
+
+
+class PaperObjective:
+    def __init__(self, barrier: Barrier, geometry: Geometry, margin: float) -> None:
+        self.barrier, self.problem, self.margin = barrier, geometry.problem, margin
+        self.growth = 0.0
+        self.targets = dict.fromkeys((INITIAL, CONSTRAINT, BARRIER), margin)
+
+    def __call__(self, batch: Batch) -> dict[str, Tensor]:
+        barrier, problem, x = self.barrier, self.problem, batch.uniform
+        values = []
+
+        def inclusion(rows: Tensor) -> Tensor:
+            value, _, hidden = barrier.evaluate(rows, gradient=False)
+            values.append(value.detach()[:, 0])
+            ceiling = problem.constraint.level(rows) - self.margin
+            return losses.inclusion_loss(
+                barrier.outputs(hidden), barrier.anchor_level(rows), ceiling
+            ).sum()
+
+        def supersolution(rows: Tensor, mask: Tensor) -> Tensor:
+            value, gradient = barrier.value_and_gradient(rows)
+            rate = problem.dynamics.hamiltonian(rows, gradient)
+            return masked_sum(
+                losses.supersolution_loss(rate, value, problem.gamma, self.margin), mask
+            )
+
+        def invariance(rows: Tensor, mask: Tensor) -> Tensor:
+            rate = problem.dynamics.hamiltonian(rows, barrier.value_and_gradient(rows)[1])
+            return masked_sum(losses.invariance_loss(rate, self.margin), mask)
+
+        def mean(
+            function: Callable[[Tensor, Tensor], Tensor], rows: Tensor, mask: Tensor
+        ) -> Tensor:
+            if rows.is_cuda:
+                return share_of_mean(function(rows, mask), mask)
+            # Dropping the masked rows would stall a GPU; on a CPU it saves most of the work.
+            return share_of_mean(
+                losses.streamed_sum(
+                    function, (rows[mask], mask[mask]), barrier.parameters(), CHUNK
+                ),
+                mask,
+            )
+
+        total = losses.streamed_sum(
+            inclusion, (x,), barrier.parameters(), len(x) if x.is_cuda else CHUNK
+        )
+        return {
+            "supersolution": mean(supersolution, x, torch.cat(values) >= 0),
+            "inclusion": total / len(x),
+            "invariance": mean(invariance, batch.boundary, batch.accepted),
+        }
+
+
+class ScaledObjective:
+    """The same three terms without units, with margins, and with samples that follow the boundary.
+
+    A boundary sample moves when the weights do. Leaving that out of the gradient lets the set
+    creep into states that no control can save.
+    """
+
+    def __init__(self, barrier: Barrier, geometry: Geometry, margin: float, rate: float) -> None:
+        self.barrier, self.geometry, self.problem = barrier, geometry, geometry.problem
+        self.margin, self.growth = margin, 0.0
+        self.rate = min(rate, self.problem.gamma)
+        self.clearance = min(margin, geometry.least_clearance / 4)
+        self.ceiling_scale = 1.0
+        self.targets = {INITIAL: margin, CONSTRAINT: self.clearance, BARRIER: margin * self.rate}
+        if barrier.anchor is not None:
+            x = geometry.points
+            level = barrier.anchor_level(x)
+            self.ceiling_scale = 1.25 * float(
+                (level / (geometry.clearance(x) - self.clearance)).max()
+            )
+
+    def ceiling(self, x: Tensor) -> Tensor:
+        """h_X less its margin, scaled to lie above h_C so that the inclusion loss can vanish."""
+        level = self.ceiling_scale * (self.geometry.clearance(x) - self.clearance)
+        return torch.maximum(level, self.barrier.anchor_level(x))
+
+    def _rates(self, x: Tensor, gradient: Tensor, control: Tensor) -> Tensor:
+        """The Hamiltonian, except that the last rows use the given linear controls."""
+        dynamics, count = self.problem.dynamics, len(control)
+        drift, gain = dynamics.rate_terms(x, gradient)
+        best = dynamics.linear_controls.extreme_point(gain.detach())
+        if count:
+            best = torch.cat([best[:-count], control[:, None].expand(-1, best.shape[1], -1)])
+        return (drift + (gain * best).sum(-1)).amax(-1) / self.rate
+
+    def _steepness(self, gradient: Tensor, metric: Tensor) -> Tensor:
+        """|grad W| with S as the unit ball; 2 on the boundary of a quadratic."""
+        return ((gradient @ metric.T).square().sum(-1) + 1e-4).sqrt()
+
+    def __call__(self, batch: Batch) -> dict[str, Tensor]:
+        x = torch.cat([batch.inside, batch.outermost, batch.boundary, batch.hard])
+        value, gradient = self.barrier.value_and_gradient(x)
+        # S must keep off states where the dynamics are undefined, and they must not spread NaN.
+        guarded = gradient.clone()
+        if guarded.requires_grad:
+            guarded.register_hook(lambda incoming: incoming.nan_to_num(0.0, 0.0, 0.0))
+        rate = self._rates(x, guarded, batch.hard_control)
+        undefined = ~rate.isfinite()
+        rate = rate.masked_fill(undefined, 0.0)
+        keep_off = masked_mean(shortfall(-value, self.margin), undefined)
+        keep_off = keep_off.masked_fill(undefined.all(), torch.nan)
+
+        edge = slice(len(batch.inside), None)
+        terms, on_edge = self._boundary_terms(
+            x[edge], value[edge], gradient[edge], rate[edge], batch
+        )
+        interior = value.detach() >= 0
+        interior[edge] &= ~on_edge
+        # Near the boundary, raising W would only move the boundary outward.
+        held = torch.lerp(value.detach(), value, value.detach().clamp(0, 1))
+        decay = losses.supersolution_loss(rate, held, self.problem.gamma / self.rate, self.margin)
+        terms["supersolution"] = masked_mean(decay, interior)
+        terms["inclusion"] = terms["inclusion"] + self._inclusion(batch) + keep_off
+        return terms
+
+    def _boundary_terms(
+        self, x: Tensor, value: Tensor, gradient: Tensor, rate: Tensor, batch: Batch
+    ) -> tuple[dict[str, Tensor], Tensor]:
+        metric, nudge = batch.metric, 2e-3
+        steepness = self._steepness(gradient, metric)
+        inflow = 2 * rate / steepness
+        with torch.no_grad():
+            deeper = x + nudge * (gradient @ metric.T / steepness[:, None]) @ metric
+            _, ahead = self.barrier.value_and_gradient(deeper)
+            inflow_ahead = 2 * self._rates(deeper, ahead, batch.hard_control)
+            inflow_ahead /= self._steepness(ahead, metric)
+            inflow_slope = ((inflow_ahead - inflow) / nudge).nan_to_num().clamp(-10, 10)
+            clearance = self.geometry.clearance(x)
+            clearance_slope = (self.geometry.clearance(deeper) - clearance) / nudge
+            depth = value / steepness
+        # Zero in value; its gradient is how far the boundary moves outward.
+        outward = (value - value.detach()) / steepness.detach().clamp(min=0.2)
+        inflow = inflow - inflow_slope * outward
+        clearance = clearance - clearance_slope * (outward + depth)
+        on_edge = depth.abs() < 0.03
+        terms = {
+            "inclusion": 4 * masked_mean(shortfall(clearance, self.clearance), on_edge),
+            "invariance": masked_mean(losses.invariance_loss(inflow, self.margin), on_edge),
+        }
+        if self.growth:
+            terms["growth"] = -self.growth * masked_mean(outward, on_edge)
+        return terms, on_edge
+
+    def _inclusion(self, batch: Batch) -> Tensor:
+        barrier, x = self.barrier, batch.uniform
+        value, _, hidden = barrier.evaluate(torch.cat([x, batch.initial]), gradient=False)
+        outer, inner = value[:, 0].split([len(x), len(batch.initial)])
+        forbidden = self.geometry.clearance(x) < self.clearance / 2
+        total = 4 * masked_mean(shortfall(-outer, self.margin), forbidden)
+        if barrier.anchor is None:
+            return total + 4 * shortfall(inner, self.margin).sum() / max(len(inner), 1)
+        outputs, inner_outputs = barrier.outputs(hidden).split([len(x), len(inner)])
+        floor = barrier.anchor_level(x)
+        equality = losses.inclusion_loss(outputs, floor, self.ceiling(x)) / (1 + floor.square())
+        # W has no slope in u where u is 0, so the margin on C is asked of u itself.
+        cover = shortfall(inner_outputs[:, 0], self.margin**0.5).sum() / max(len(inner), 1)
+        return total + cover + 0.01 * equality.mean()

@@ -1,0 +1,101 @@
+"""Where a run stands, and the checkpoint that lets it go on from there."""
+
+import dataclasses
+import io
+import pickle
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from frtcbf.barrier.file import rebuild
+from frtcbf.barrier.network import Barrier
+from frtcbf.errors import InputError
+from frtcbf.files import write_atomically
+from frtcbf.learning.settings import Settings
+from frtcbf.problem.problem import Problem
+
+FORMAT_VERSION = 1
+CHECKPOINT = Path("checkpoints/last.ckpt")
+
+
+@dataclass
+class Progress:
+    """Plain types and tensors only, so that it loads with `weights_only`."""
+
+    attempt: int = 0
+    step: int = 0  # within the attempt
+    checked_step: int = 0
+    total_steps: int = 0
+    seconds: float = 0.0
+    proof_seconds: float = 0.0
+    trials: int = 0  # barriers that went to the judge
+    growth_rounds: int = 0
+    idle_rounds: int = 0  # growth rounds in a row that gained little
+    best: dict[str, Any] | None = None  # architecture, weights, score, and a verdict if valid
+
+    @property
+    def has_valid(self) -> bool:
+        return self.best is not None and self.best["verdict"] is not None
+
+    def best_barrier(self) -> Barrier:
+        assert self.best is not None
+        return rebuild(self.best["architecture"], self.best["weights"]).frozen()
+
+
+def write_checkpoint(folder: Path, content: dict[str, Any]) -> None:
+    buffer = io.BytesIO()
+    torch.save({"format_version": FORMAT_VERSION, **content}, buffer)
+    write_atomically(folder / CHECKPOINT, buffer.getvalue())
+
+
+def read_checkpoint(folder: Path) -> dict[str, Any]:
+    path = folder / CHECKPOINT
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+        version = content["format_version"]
+    except (
+        RuntimeError,
+        OSError,
+        EOFError,
+        LookupError,
+        TypeError,
+        pickle.UnpicklingError,
+    ) as error:
+        raise InputError(
+            f"{path} is damaged or not a checkpoint; start in a new run_dir"
+        ) from error
+    if version != FORMAT_VERSION:
+        raise InputError(f"{path} has format {version}, not {FORMAT_VERSION}; upgrade frtcbf")
+    return content
+
+
+def recipe(settings: Settings) -> dict[str, Any]:
+    """The settings that shape the weights. Budgets, checks and logging may change on a resume."""
+    groups = dataclasses.asdict(settings)
+    shaping = {"seed": settings.seed}
+    for group in ("model", "sampler", "loss", "optimizer"):
+        shaping |= {f"{group}.{name}": value for name, value in groups[group].items()}
+    return shaping
+
+
+def require_same_run(saved: dict[str, Any], problem: Problem, settings: Settings) -> None:
+    stored = saved["problem"]
+    is_function = isinstance(stored["system"]["dynamics"], str)
+    if is_function != (problem.function is not None):
+        changed = ["system.dynamics"]
+    else:
+        changed = problem.differences(Problem(stored, problem.function))
+    if changed:
+        raise InputError(
+            f"the run has a different problem ({', '.join(changed)}); give the original one, or "
+            "a new run_dir",
+            "resume",
+        )
+    for key, value in recipe(settings).items():
+        if saved["recipe"].get(key, value) != value:
+            raise InputError(
+                f"the run began with {key}={saved['recipe'][key]}; repeat that, or give a new run_dir",
+                "resume",
+            )

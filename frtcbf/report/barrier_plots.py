@@ -1,0 +1,183 @@
+"""The pictures of a trained barrier."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from contourpy import contour_generator
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import Normalize, TwoSlopeNorm
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from frtcbf.barrier.cbf import CBF
+from frtcbf.grid.solution import ValueFunction
+from frtcbf.problem.geometry import Geometry
+from frtcbf.problem.room import Room
+from frtcbf.proof.search import explore
+from frtcbf.report.drawing import STYLES, Plane, legend, padded_bounds, panels, planes, tidy_center
+from frtcbf.tensors import Random
+
+
+class BarrierPlots:
+    def __init__(
+        self,
+        cbf: CBF,
+        geometry: Geometry,
+        tube: ValueFunction | None = None,
+        kernel: ValueFunction | None = None,
+    ) -> None:
+        self.barrier, self.problem, self.geometry = cbf.barrier, cbf.problem, geometry
+        self.tube, self.kernel, domain = tube, kernel, cbf.problem.domain
+        self.safe = explore(self.barrier, geometry, 3000, Random("report"))
+        self.bounds = padded_bounds(domain, torch.cat([self.safe.boundary, geometry.points]))
+        self.center = domain.clamp(tidy_center(geometry.points, Room(geometry).center))
+        self.planes = planes(domain, self.center, self.bounds)
+
+    def hamiltonian(self, x: Tensor) -> Tensor:
+        return self.problem.dynamics.hamiltonian(x, self.barrier.value_and_gradient(x)[1])
+
+    def draw_sets(self, axes: Axes, plane: Plane) -> np.ndarray:
+        values = plane.sample(self.barrier)
+        plane.fill(axes, values)
+        plane.outline(axes, plane.sample(self.problem.initial.level), "initial set C")
+        plane.outline(axes, plane.sample(self.problem.constraint.level), "constraint X")
+        plane.label(axes)
+        return values
+
+    def safe_set(self) -> Figure:
+        single = len(self.planes) == 1
+        figure, all_axes = panels(len(self.planes), *((6.4, 5.6) if single else (4.2, 3.8)))
+        curves = []
+        for axes, plane in zip(all_axes, self.planes, strict=True):
+            values = self.draw_sets(axes, plane)
+            for solution, name in ((self.tube, "FRT of C"), (self.kernel, "viability kernel")):
+                if solution is not None:
+                    plane.outline(axes, plane.sample(solution.level_at), name)
+            if len(plane.axes) == 1:
+                axes.plot(plane.ticks[0], plane.sample(self.hamiltonian), label="Hamiltonian")
+                plane.outline(axes, values, "safe set S")
+                continue
+            for line in contour_generator(*plane.ticks, values, line_type="Separate").lines(0.0):
+                points = np.asarray(line)
+                segments = np.stack([points[:-1], points[1:]], axis=1)
+                rates = self.hamiltonian(plane.embed(segments.mean(1))).nan_to_num().numpy()
+                curves.append(
+                    LineCollection(
+                        list(segments), array=rates, linewidths=3.5, zorder=3, capstyle="round"
+                    )
+                )
+                axes.add_collection(curves[-1])
+        if curves:
+            rates = np.concatenate([np.asarray(curve.get_array()) for curve in curves])
+            top = max(rates.max(), 1e-12)
+            negative = rates.min() < 0
+            norm = TwoSlopeNorm(0, rates.min(), top) if negative else Normalize(0, top)
+            for curve in curves:
+                curve.set(norm=norm, cmap="coolwarm_r" if negative else "viridis")
+            label = f"Hamiltonian on the boundary of S (lowest drawn: {rates.min():.2g})"
+            figure.colorbar(curves[0], ax=all_axes, label=label, shrink=0.9, aspect=30)
+        legend(figure)
+        return figure
+
+    def projections(self) -> Figure:
+        figure, all_axes = panels(len(self.planes))
+        clouds = {"safe set S": self.safe.boundary, "initial set C": self.geometry.points}
+        for axes, plane in zip(all_axes, self.planes, strict=True):
+            for name, cloud in clouds.items():
+                points = cloud[:, list(plane.axes)].T
+                axes.plot(
+                    *points, ".", markersize=2, alpha=0.5, color=STYLES[name]["color"], label=name
+                )
+            plane.label(axes, "projection: all other states free")
+        legend(figure)
+        return figure
+
+    def values(self) -> Figure:
+        """W beside h_C, h_X and V along each axis through the middle of C."""
+        domain = self.problem.domain
+        figure, all_axes = panels(
+            len(domain), 4.2 if len(domain) <= 4 else 3.1, 2.9, 3 if len(domain) <= 6 else 4
+        )
+        for axis, axes in enumerate(all_axes):
+            line = Plane(domain, (axis,), self.center, self.bounds, 400)
+            ticks, values = line.ticks[0], line.sample(self.barrier)
+            axes.axhline(0, color="#bbbbbb", linewidth=0.8)
+            axes.plot(ticks, values, label="$W$", linewidth=2, **STYLES["safe set S"])
+            axes.plot(
+                ticks,
+                line.sample(self.problem.initial.level),
+                label="$h_C$",
+                **STYLES["initial set C"],
+            )
+            axes.plot(
+                ticks,
+                line.sample(self.geometry.clearance),
+                label="$h_X$, scaled",
+                **STYLES["constraint X"],
+            )
+            if self.tube is not None:
+                discounted = line.sample(lambda x: self.tube.interpolate(x).value)  # type: ignore[union-attr]
+                axes.plot(ticks, discounted, label=r"$V_\gamma$", **STYLES["FRT of C"])
+            top = max(1.3, 1.15 * float(np.nan_to_num(values).max()))
+            axes.set_ylim(-0.6 * top, top)
+            line.label(axes, line.held() if len(domain) <= 4 else "")
+        legend(figure)
+        return figure
+
+    def proof(self, result: dict[str, Any], boxes: list[Any]) -> Figure | None:
+        """The counterexample, in slices through it; else the proof's boxes; else what is open."""
+        state, domain = result["counterexample"], self.problem.domain
+        parts = [
+            (result["proof"] or {}).get(name, {}) for name in ("initial", "constraint", "barrier")
+        ]
+        marks = [state] if state else [x for part in parts for x in part.get("open_states", [])]
+        if not marks and not boxes:
+            return None
+        views = planes(domain, self.center.new_tensor(state)) if state else self.planes
+        figure, all_axes = panels(len(views), *((6.0, 5.6) if len(views) == 1 else (4.2, 3.8)))
+        for axes, plane in zip(all_axes, views, strict=True):
+            if boxes and not state:
+                axes.add_collection(
+                    PolyCollection(
+                        boxes, facecolors="none", edgecolors="#667788", linewidths=0.35, zorder=2
+                    )
+                )
+                axes.plot([], [], color="#667788", linewidth=0.6, label="boxes proving condition 3")
+            plane.outline(axes, self.draw_sets(axes, plane), "safe set S")
+            if marks:
+                points = np.array(marks)[:, list(plane.axes)].T
+                height = points[1] if len(points) == 2 else np.full(len(marks), 0.5)
+                label = "counterexample" if state else "open boxes, projected"
+                axes.plot(
+                    points[0],
+                    height,
+                    "x",
+                    color="#dd0000",
+                    markersize=11 if state else 4,
+                    markeredgewidth=2 if state else 1,
+                    label=label,
+                    clip_on=not state,
+                    zorder=4,
+                )
+        legend(figure)
+        return figure
+
+
+def training_curves(rows: list[dict[str, float]]) -> Figure:
+    figure, (losses, margins) = panels(2, 5.0, 3.2)
+    for axes, group, marker in ((losses, "loss/", ""), (margins, "margin/", ".")):
+        for name in dict.fromkeys(name for row in rows for name in row if name.startswith(group)):
+            if name != "loss/growth":
+                points = np.array([(row["step"], row[name]) for row in rows if name in row]).T
+                axes.plot(*points, label=name.removeprefix(group), linewidth=1.1, marker=marker)
+        axes.set(xlabel="step", xlim=(0, 1.02 * max((row["step"] for row in rows), default=1)))
+        if axes.lines:
+            axes.legend(frameon=False, fontsize=8)
+    losses.set_yscale("symlog", linthresh=1e-9, linscale=0.5)
+    losses.set(title="Loss terms", ylim=(0, None))
+    margins.axhline(0, color="#bbbbbb", linewidth=0.8)
+    margins.set_yscale("symlog", linthresh=1e-2)
+    margins.set_title("Worst margins found (valid above 0)")
+    return figure

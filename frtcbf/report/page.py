@@ -1,0 +1,94 @@
+"""The report: one HTML page that needs no other file."""
+
+import base64
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from frtcbf.barrier.cbf import CBF
+from frtcbf.files import write_atomically
+from frtcbf.grid.solution import ValueFunction
+from frtcbf.grid.viability import coarse_solution
+from frtcbf.problem.geometry import Geometry
+from frtcbf.problem.problem import Problem
+from frtcbf.report.barrier_plots import BarrierPlots, training_curves
+from frtcbf.report.drawing import save
+from frtcbf.report.summary import describe_result
+
+REPORT = "report.html"
+_CAPTIONS = {
+    "safe_set": (
+        "The safe set",
+        "S is shaded. The Hamiltonian is the fastest rise of W that the control can force; on the "
+        "boundary it must be above 0. Any FRT and kernel come from a coarse grid.",
+    ),
+    "projections": (
+        "Projections",
+        "Samples of the boundary of S, and of C, seen along all other states.",
+    ),
+    "values": ("W beside the level functions", "Along each state, through the middle of C."),
+    "proof": (
+        "The check",
+        "A counterexample, or else the proof's boxes, or else where it stopped.",
+    ),
+    "training": ("Training", "A loss term is 0 when every sample has its margin."),
+}
+
+
+def _variables(problem: Problem) -> list[tuple[str, str, str, str]]:
+    domain, dynamics = problem.domain, problem.dynamics
+    rows = [
+        (
+            name,
+            "state",
+            f"[{low:.6g}, {high:.6g}]",
+            "periodic" if wraps else "may leave" if leaves else "",
+        )
+        for name, low, high, wraps, leaves in zip(
+            domain.names, domain.low, domain.high, domain.periodic, domain.may_leave, strict=True
+        )
+    ]
+    linear = dynamics.linear_controls.names + dynamics.linear_disturbances.names
+    for role, inputs in (("control", problem.controls), ("disturbance", problem.disturbances)):
+        for name, low, high in zip(inputs.names, inputs.low, inputs.high, strict=True):
+            note = f"{inputs.shape}; enters {'affinely' if name in linear else 'nonlinearly'}"
+            rows.append((name, role, f"[{low:.6g}, {high:.6g}]", note))
+    return rows
+
+
+def write_report(
+    folder: Path,
+    cbf: CBF,
+    geometry: Geometry,
+    result: dict[str, Any],
+    boxes: list[Any],
+    metrics: list[dict[str, float]],
+    kernel: ValueFunction | None,
+) -> list[Path]:
+    """Write the page, and give the paths of its pictures."""
+    problem = cbf.problem
+    plots = BarrierPlots(cbf, geometry, coarse_solution(problem, "frt"), kernel)
+    figures = {
+        "safe_set": plots.safe_set(),
+        "projections": plots.projections() if len(problem.domain) > 2 else None,
+        "values": plots.values(),
+        "proof": plots.proof(result, boxes),
+        "training": training_curves(metrics),
+    }
+    paths = [
+        save(figure, folder / "plots" / f"{name}.png") for name, figure in figures.items() if figure
+    ]
+    template = (files("frtcbf.report") / "templates" / "report.html").read_text(encoding="utf-8")
+    page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
+        problem=problem,
+        result=result,
+        lines=describe_result(result)[1:],
+        pictures=[
+            (*_CAPTIONS[path.stem], base64.b64encode(path.read_bytes()).decode()) for path in paths
+        ],
+        variables=_variables(problem),
+    )
+    write_atomically(folder / REPORT, page)
+    return paths

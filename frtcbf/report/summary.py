@@ -1,0 +1,62 @@
+"""A result in words: the same lines in the terminal and in the report."""
+
+from typing import Any
+
+_CONDITIONS = {"initial": "C in S", "constraint": "S in X", "barrier": "barrier condition"}
+
+
+def _number(value: float | None) -> str:
+    return "undefined" if value is None else f"{value:.3g}"
+
+
+def describe_result(result: dict[str, Any]) -> list[tuple[str, str]]:
+    lines = [("verdict", f"{result['verdict']}: {result['reason']}")]
+    if result["caveat"]:
+        lines.append(("caveat", result["caveat"]))
+    if margins := result["margins"]:
+        parts = [f"{label} {_number(margins[name])}" for name, label in _CONDITIONS.items()]
+        lines.append(("worst margins", ", ".join(parts)))
+    if size := result["safe_set"]:
+        share = size["share_of_constraint"]
+        of_constraint = "" if share is None else f", {100 * share:.3g}% of X"
+        lines.append(("safe set", f"volume {size['volume']:.4g}{of_constraint}"))
+    if proof := result["proof"]:
+        lines.append(("proof", f"{proof['boxes']:,} boxes in {proof['seconds']:.2f} s"))
+        if result["verdict"] in ("sampled", "unknown"):
+            lines += [
+                (f"  {label}", _progress(proof[name], result["states"]))
+                for name, label in _CONDITIONS.items()
+            ]
+    if statistics := result["statistics"]:
+        parts = [
+            f"{statistics[name]['share_at_most']:.2g} {where}"
+            for name, where in (("inside", "inside S"), ("boundary", "on its boundary"))
+        ]
+        confidence = f"{100 * statistics['confidence']:g}% confidence"
+        lines.append(
+            ("violating share", f"at most {' and '.join(parts)} (along random rays, {confidence})")
+        )
+    if training := result.get("training"):
+        effort = f"{training['steps']} steps in {training['seconds']:.1f} s"
+        lines.append(("training", f"{effort}; {training['ending']}"))
+    if result.get("diagnosis"):
+        lines.append(("what to try", result["diagnosis"]))
+    return lines
+
+
+def _progress(part: dict[str, Any], states: list[str]) -> str:
+    if part["proved"]:
+        return "proved"
+    if not part["open_region"]:
+        return "not attempted"
+    spans = [
+        f"{name} {low:.3g}..{high:.3g}"
+        for name, (low, high) in zip(states, part["open_region"], strict=True)
+    ]
+    where = ", ".join(spans[:4]) + (", ..." if len(spans) > 4 else "")
+    return f"{min(100 * part['share_proved'], 99.99):.4g}% of the volume proved; open boxes span {where}"
+
+
+def as_text(lines: list[tuple[str, str]]) -> str:
+    width = max(len(label) for label, _ in lines)
+    return "\n".join(f"{label:<{width}}  {text}" for label, text in lines)

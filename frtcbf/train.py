@@ -1,0 +1,47 @@
+"""`python -m frtcbf.train`: learn a barrier, check it and report."""
+
+import hashlib
+import os
+
+from frtcbf.cli.application import Config, output_folder, run_command
+
+
+def train(config: Config) -> int:
+    # Imported here and in the other commands so that --help need not wait for torch.
+    from frtcbf import ranks
+    from frtcbf.cli.problems import PROBLEM_KEYS, chosen_problem
+    from frtcbf.files import LOG_ROOT, folder_name
+    from frtcbf.learning.settings import Settings
+    from frtcbf.options import checked, updated
+    from frtcbf.report.summary import as_text, describe_result
+
+    problem = chosen_problem(config)
+    own = (*PROBLEM_KEYS, "run_dir", "resume")
+    settings = updated(Settings(), {key: value for key, value in config.items() if key not in own})
+    folder, resume = output_folder(config, "run_dir"), checked(config["resume"], bool, "resume")
+    if int(os.environ.get("SLURM_RESTART_COUNT", "0")):
+        resume = True
+    if folder is None and "SLURM_JOB_ID" in os.environ:
+        # A requeued job must find its folder again, and each command of a job needs its own.
+        asked = hashlib.sha256(repr((problem.to_dict(), settings)).encode()).hexdigest()[:8]
+        folder = (
+            LOG_ROOT
+            / folder_name(problem.name)
+            / f"slurm_{folder_name(os.environ['SLURM_JOB_ID'])}_{asked}"
+        )
+
+    from frtcbf.learning.fit import fit
+
+    run = fit(problem, run_dir=folder, resume=resume, settings=settings)
+    if ranks.rank() == 0:
+        files = ("files", f"{run.run_dir} (report.html, cbf.safetensors, result.json)")
+        print(as_text([*describe_result(run.result), files]))
+    return run.exit_code
+
+
+def main() -> None:
+    run_command("train", train)
+
+
+if __name__ == "__main__":
+    main()

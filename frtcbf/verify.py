@@ -1,0 +1,60 @@
+"""`python -m frtcbf.verify`: check a stored barrier afresh."""
+
+import contextlib
+import json
+from pathlib import Path
+
+from frtcbf.cli.application import Config, output_folder, required_path, run_command
+from frtcbf.cli.sweeps import job_folder
+from frtcbf.errors import InputError
+
+
+def verify(config: Config) -> int:
+    from frtcbf import ranks
+    from frtcbf.barrier.cbf import load
+    from frtcbf.cli.problems import chosen_problem
+    from frtcbf.cluster import cluster_device
+    from frtcbf.files import write_json
+    from frtcbf.options import checked, updated
+    from frtcbf.proof.settings import ProofSettings
+    from frtcbf.proof.verdict import check
+    from frtcbf.report.summary import as_text, describe_result
+
+    run = required_path(config, "run", "DIR")
+    cbf = load(run)
+    problem = chosen_problem(config, cbf.problem)
+    out = output_folder(config, "out")
+    if out is not None:
+        out = out / "result.json" if job_folder() else out
+        _protect(out)
+    settings, seed = (
+        updated(ProofSettings(), config["proof"], "proof."),
+        checked(config["seed"], int, "seed"),
+    )
+    device = cluster_device(config["device"], "device")
+    verdict = check(cbf, problem, settings, device=device, seed=seed, progress=True)
+    if ranks.rank() == 0:
+        result = verdict.to_result(problem) | {"changed": problem.differences(cbf.problem)}
+        changed = [("changed", ", ".join(result["changed"]))] if result["changed"] else []
+        print(as_text([*describe_result(result), *changed]))
+        if out is not None:
+            write_json(out, result)
+    return verdict.exit_code
+
+
+def _protect(out: Path) -> None:
+    """`out` may replace an earlier result of this command, and nothing else."""
+    if not out.exists():
+        return
+    with contextlib.suppress(OSError, ValueError, TypeError):
+        if not out.stat().st_size or {"changed", "verdict"} <= set(json.loads(out.read_bytes())):
+            return
+    raise InputError(f"{out} exists and is no result of verify; choose another file", "out")
+
+
+def main() -> None:
+    run_command("verify", verify)
+
+
+if __name__ == "__main__":
+    main()
