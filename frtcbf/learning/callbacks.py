@@ -38,6 +38,7 @@ class Supervisor(Callback):
         progress, training = self.progress, self.training
         progress.step += 1
         progress.total_steps += 1
+        pl_module.stage.update_average()
         self.bar.update()
         logs = progress.total_steps == 1 or progress.total_steps % self.settings.logger.every == 0
         checks = training.check_is_due()

@@ -130,7 +130,15 @@ class ScaledObjective:
         decay = losses.supersolution_loss(rate, held, self.problem.gamma / self.rate, self.margin)
         terms["supersolution"] = masked_mean(decay, interior)
         terms["inclusion"] = terms["inclusion"] + self._inclusion(batch) + keep_off
+        if self.barrier.layers and self.barrier.anchor is None:
+            terms["smoothness"] = self._smoothness(value, gradient[edge], on_edge, batch.metric)
         return terms
+
+    def _smoothness(self, value: Tensor, gradient: Tensor, on_edge: Tensor, metric: Tensor) -> Tensor:
+        """The hinges leave the network free to grow steep, which slows training and the proof."""
+        weights = torch.stack([layer.weight.square().sum() for layer in self.barrier.layers]).sum()
+        slope = masked_mean((self._steepness(gradient, metric) / 2).log().square(), on_edge)
+        return self.margin**2 * (0.02 * weights + 0.4 * slope + 4 * shortfall(1 - value).mean())
 
     def _boundary_terms(
         self, x: Tensor, value: Tensor, gradient: Tensor, rate: Tensor, batch: Batch

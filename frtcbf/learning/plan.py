@@ -26,7 +26,7 @@ class Attempt:
     beta: float
     steps: int
     margin: float
-    warm_start: str  # auto (LQR where it applies, else rollout), lqr, rollout or none
+    warm_start: str  # auto (LQR where it applies, else rollout), lqr, rollout, none or previous
     grows: bool = False
 
     def __str__(self) -> str:
@@ -40,28 +40,36 @@ def _suits_paper_head(problem: Problem) -> bool:
     return smooth and len(problem.domain) <= 2 and not any(problem.domain.periodic)
 
 
-def attempt_number(index: int, problem: Problem, settings: Settings) -> Attempt:
-    """Cheap to prove first; after a stall, a restart with more capacity and thinner margins."""
+def attempt_number(
+    index: int, problem: Problem, settings: Settings, near_miss: Architecture | None = None
+) -> Attempt:
+    """Cheap to prove first; after a stall, more capacity and thinner margins.
+
+    Every second attempt may go on from a `near_miss` of the one before; the others start anew.
+    """
     model, trainer = settings.model, settings.trainer
     head, (hidden, steps, share) = "quadratic", _LADDER[min(index, len(_LADDER) - 1)]
-    if model.head == "paper" or (
-        model.head == "auto" and index == 0 and _suits_paper_head(problem)
-    ):
-        head, hidden, steps = "paper", (64, 64), max(steps, 1500)
-    warm_start = "rollout" if index >= 2 and index % 2 == 0 else "auto"
+    if model.head == "paper" or (model.head == "auto" and not index and _suits_paper_head(problem)):
+        head, hidden, steps = "paper", (64, 64), max(steps, 1000)
     if model.hidden is not None:
-        hidden, steps = tuple(model.hidden), max(steps, 1500 if model.hidden else 0)
+        hidden, steps = tuple(model.hidden), max(steps, 1000 if model.hidden else 0)
         head = head if hidden else "quadratic"
+    warm_start = trainer.warm_start
+    if warm_start == "auto" and index % 4 == 2:
+        warm_start = "rollout"
+    if near_miss is not None and index % 2:
+        warm_start = "previous"
+        if near_miss.hidden:
+            head, hidden, share = near_miss.head, near_miss.hidden, share / 2
     if settings.loss.form == "paper" and trainer.max_steps:
         steps = trainer.max_steps
-    return Attempt(
-        head,
-        hidden,
-        model.beta or (10.0 if head == "paper" else 5.0),
-        steps,
-        settings.loss.margin * share,
-        warm_start if trainer.warm_start == "auto" else trainer.warm_start,
-    )
+    beta = model.beta or (10.0 if head == "paper" else 5.0)
+    return Attempt(head, hidden, beta, steps, share * _margin(hidden, problem, settings), warm_start)
+
+
+def _margin(hidden: tuple[int, ...], problem: Problem, settings: Settings) -> float:
+    """Past two states samples are sparse, and a network can bend further between them."""
+    return settings.loss.margin * (2.5 if hidden and len(problem.domain) > 2 else 1.0)
 
 
 def growth_attempt(valid: Architecture, problem: Problem, settings: Settings) -> Attempt:
@@ -69,4 +77,5 @@ def growth_attempt(valid: Architecture, problem: Problem, settings: Settings) ->
     hidden = valid.hidden
     if not hidden and len(problem.domain) <= 4 and settings.model.hidden is None:
         hidden = (32, 32)
-    return Attempt(valid.head, hidden, valid.beta, 600, settings.loss.margin / 2, "none", True)
+    margin = _margin(hidden, problem, settings) / 2
+    return Attempt(valid.head, hidden, valid.beta, 600, margin, "previous", grows=True)

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from frtcbf.barrier.file import rebuild
+from frtcbf.barrier.file import describe, rebuild
 from frtcbf.barrier.network import Barrier
 from frtcbf.errors import InputError
 from frtcbf.files import write_atomically
@@ -34,6 +34,7 @@ class Progress:
     growth_rounds: int = 0
     idle_rounds: int = 0  # growth rounds in a row that gained little
     best: dict[str, Any] | None = None  # architecture, weights, score, and a verdict if valid
+    near_miss: dict[str, Any] | None = None  # architecture and weights of the last attempt
 
     @property
     def has_valid(self) -> bool:
@@ -41,7 +42,15 @@ class Progress:
 
     def best_barrier(self) -> Barrier:
         assert self.best is not None
-        return rebuild(self.best["architecture"], self.best["weights"]).frozen()
+        return unpack(self.best)
+
+
+def pack(barrier: Barrier) -> dict[str, Any]:
+    return {"architecture": describe(barrier.architecture), "weights": barrier.frozen().state_dict()}
+
+
+def unpack(packed: dict[str, Any]) -> Barrier:
+    return rebuild(packed["architecture"], packed["weights"]).frozen()
 
 
 def write_checkpoint(folder: Path, content: dict[str, Any]) -> None:

@@ -22,6 +22,8 @@ from frtcbf.problem.room import Room
 from frtcbf.proof.search import explore
 from frtcbf.tensors import Random
 
+_MEMORY = 0.95
+
 
 @dataclass(frozen=True)
 class Context:
@@ -46,6 +48,9 @@ class Stage:
         self.attempt, self.cloud = attempt, cloud
         self.barrier = barrier.frozen(context.device, context.dtype).requires_grad_()
         geometry, settings = context.geometry, context.settings
+        # Checks see a running mean of the weights, which is free of the optimiser's jitter.
+        self.average = barrier.frozen(context.device, context.dtype)
+        self.memory = 0.0 if settings.loss.form == "paper" else _MEMORY
         self.sampler = Sampler(self.barrier, geometry, settings.sampler, cloud)
         self.objective: PaperObjective | ScaledObjective
         if settings.loss.form == "paper":
@@ -55,18 +60,23 @@ class Stage:
                 self.barrier, geometry, attempt.margin, context.room.rate
             )
 
+    @torch.no_grad()
+    def update_average(self) -> None:
+        for mean, weight in zip(self.average.parameters(), self.barrier.parameters(), strict=True):
+            mean.lerp_(weight, 1 - self.memory)
 
-def begin_stage(context: Context, attempt: Attempt, index: int, valid: Barrier | None) -> Stage:
+
+def begin_stage(context: Context, attempt: Attempt, index: int, previous: Barrier | None) -> Stage:
     """Rank 0 makes the start and hands it to the others."""
 
     def start() -> tuple[dict[str, Any], dict[str, Tensor], Tensor]:
         random = Random("start", context.settings.seed, index)
-        if valid is None:
+        if previous is None or attempt.warm_start != "previous":
             barrier, cloud = _warm_start(context, attempt, random)
         else:
-            barrier, cloud = valid, explore(valid, context.geometry, 2048, random).inside
-            if attempt.hidden != valid.architecture.hidden:
-                barrier = initialisation.with_network(valid, attempt.hidden, attempt.beta, random)
+            barrier, cloud = previous, explore(previous, context.geometry, 2048, random).inside
+            if attempt.hidden != previous.architecture.hidden:
+                barrier = initialisation.with_network(previous, attempt.hidden, attempt.beta, random)
         return describe(barrier.architecture), barrier.state_dict(), cloud
 
     architecture, weights, cloud = ranks.from_first(start)

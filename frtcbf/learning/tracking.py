@@ -20,9 +20,10 @@ from frtcbf.files import storage_error, write_atomically
 from frtcbf.learning.settings import LoggerSettings
 
 METRICS = "metrics.csv"
+_TERMS = ("total", "supersolution", "inclusion", "invariance", "smoothness", "growth")
 COLUMNS = (
     "step",
-    *(f"loss/{name}" for name in ("total", "supersolution", "inclusion", "invariance", "growth")),
+    *(f"loss/{name}" for name in _TERMS),
     *(f"margin/{name}" for name in ("initial", "constraint", "barrier")),
     "sampler/acceptance",
     "throughput/steps_per_second",

@@ -14,7 +14,7 @@ import torch
 
 from frtcbf import ranks, signals
 from frtcbf.barrier.cbf import CBF
-from frtcbf.barrier.file import FILE_NAME, describe, rebuild
+from frtcbf.barrier.file import FILE_NAME, rebuild
 from frtcbf.barrier.network import Barrier
 from frtcbf.errors import Interrupted
 from frtcbf.learning import plan
@@ -22,16 +22,21 @@ from frtcbf.learning.callbacks import Supervisor
 from frtcbf.learning.data import BarrierData
 from frtcbf.learning.launch import fit_module
 from frtcbf.learning.module import BarrierModule
-from frtcbf.learning.progress import Progress, recipe, write_checkpoint
+from frtcbf.learning.progress import Progress, pack, recipe, unpack, write_checkpoint
 from frtcbf.learning.stage import Context, Stage, begin_stage
 from frtcbf.learning.tracking import Tracker
-from frtcbf.proof.search import Findings
+from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL, Findings
 from frtcbf.proof.statistics import safe_set_size
 from frtcbf.proof.verdict import CONDITION_NAMES, Judge, Verdict, shared_search
 
 # A barrier goes to the proof early only with this share of each margin: thin ones prove slowly.
 _READY = 0.25
 _WORTHWHILE_GROWTH = 1.01
+
+
+def _is_near_miss(findings: Findings, rate: float) -> bool:
+    margins = findings.margins
+    return min(margins[INITIAL], margins[CONSTRAINT]) > -0.1 and margins[BARRIER] > -0.5 * rate
 
 
 class Training:
@@ -105,12 +110,15 @@ class Training:
         return ranks.gather(time.monotonic() - self.started > self._budget())[0]
 
     def _begin_stage(self) -> None:
-        valid = self.progress.best_barrier() if self.progress.has_valid else None
-        if valid is None:
-            attempt = plan.attempt_number(self.progress.attempt, self.problem, self.settings)
+        progress = self.progress
+        if progress.has_valid:
+            previous: Barrier | None = progress.best_barrier()
+            attempt = plan.growth_attempt(progress.best_barrier().architecture, self.problem, self.settings)
         else:
-            attempt = plan.growth_attempt(valid.architecture, self.problem, self.settings)
-        self.stage = begin_stage(self.context, attempt, self.progress.attempt, valid)
+            previous = unpack(progress.near_miss) if progress.near_miss else None
+            shape = None if previous is None else previous.architecture
+            attempt = plan.attempt_number(progress.attempt, self.problem, self.settings, shape)
+        self.stage = begin_stage(self.context, attempt, progress.attempt, previous)
         if self.progress.best is None:
             self._keep(self.stage.barrier, -float("inf"), None)
         self.save()
@@ -133,7 +141,7 @@ class Training:
         stage, progress = self.stage, self.progress
         assert stage is not None
         barrier, ends = (
-            stage.barrier.frozen(self.context.device),
+            stage.average.frozen(self.context.device),
             progress.step == stage.attempt.steps,
         )
         key = (self.settings.seed, progress.total_steps)
@@ -157,6 +165,8 @@ class Training:
             self._keep(barrier, min(score, 0.0) if verdict and not valid else score, valid)
         progress.checked_step = progress.step
         if over := ends or valid is not None:
+            is_near = _is_near_miss(findings, self.context.room.rate)
+            progress.near_miss = pack(barrier) if is_near else None
             self._end_stage()
         self.save()
         return over
@@ -183,7 +193,7 @@ class Training:
             and not progress.has_valid
             and progress.step > progress.checked_step
         ):
-            barrier = self.stage.barrier.frozen(self.context.device)
+            barrier = self.stage.average.frozen(self.context.device)
             _, score = self._search(barrier, "latest")
             if score >= progress.best["score"]:
                 self._keep(barrier, score, None)
@@ -212,12 +222,8 @@ class Training:
         progress.idle_rounds = 0 if gain >= _WORTHWHILE_GROWTH else progress.idle_rounds + 1
 
     def _keep(self, barrier: Barrier, score: float, verdict: Verdict | None) -> None:
-        self.progress.best = {
-            "architecture": describe(barrier.architecture),
-            "weights": barrier.frozen().state_dict(),
-            "score": score,
-            "verdict": verdict and dict(vars(verdict)),
-        }
+        judged = verdict and dict(vars(verdict))
+        self.progress.best = pack(barrier) | {"score": score, "verdict": judged}
         if verdict and ranks.rank() == 0:
             CBF(barrier, self.problem, verdict.verdict).save(self.folder / FILE_NAME)
 
@@ -248,7 +254,7 @@ class Training:
             "stage": stage
             and {
                 "attempt": dataclasses.asdict(stage.attempt),
-                "architecture": describe(stage.barrier.architecture),
+                "average": pack(stage.average),
                 "cloud": stage.cloud,
                 "samplers": samplers,
             },
@@ -257,10 +263,11 @@ class Training:
 
     def _restore_stage(self, saved: dict[str, Any]) -> None:
         stored = saved["stage"]
-        barrier = rebuild(stored["architecture"], saved["state_dict"])
+        barrier = rebuild(stored["average"]["architecture"], saved["state_dict"])
         self.stage = Stage(
             self.context, plan.Attempt(**stored["attempt"]), barrier, stored["cloud"]
         )
+        self.stage.average.load_state_dict(stored["average"]["weights"])
         state = stored["samplers"][ranks.rank() % len(stored["samplers"])]
         self.stage.sampler.state = {k: v.to(self.stage.barrier.reference) for k, v in state.items()}
         (self.optimizer_state,) = saved["optimizer_states"]

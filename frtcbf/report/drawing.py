@@ -58,7 +58,7 @@ def legend(figure: Figure) -> None:
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    columns = max(2, int(figure.get_figwidth() / 1.9))
+    columns = max(2, int(figure.get_figwidth() / 1.6))
     figure.legend(
         entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
     )
