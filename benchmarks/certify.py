@@ -13,7 +13,9 @@ from common import ROOT, run_measured
 
 def train(target, seed, overrides=()):
     with tempfile.TemporaryDirectory() as folder:
-        choice = f"problem={Path(target).resolve()}" if Path(target).is_file() else f"system={target}"
+        choice = (
+            f"problem={Path(target).resolve()}" if Path(target).is_file() else f"system={target}"
+        )
         command = ["-m", "frtcbf.train", choice, f"seed={seed}", f"run_dir={folder}", *overrides]
         seconds, megabytes, output = run_measured(command)
         if not (stored := Path(folder, "result.json")).exists():
@@ -30,7 +32,9 @@ def row(results):
     cells = [
         results[0]["problem"],
         str(len(results[0]["states"])),
-        ", ".join(f"{name} {verdicts.count(name)}/{len(verdicts)}" for name in dict.fromkeys(verdicts)),
+        ", ".join(
+            f"{name} {verdicts.count(name)}/{len(verdicts)}" for name in dict.fromkeys(verdicts)
+        ),
         span([result["seconds"] for result in results], ".0f"),
         span([result["training"]["proof_seconds"] for result in results], ".1f"),
         span([result["safe_set"]["volume"] for result in results], ".4g"),
@@ -48,7 +52,9 @@ def main(seeds="3", *words):
     for target in targets or sorted(path.stem for path in (ROOT / "conf/system").glob("*.yaml")):
         results = [train(target, seed, overrides) for seed in range(int(seeds))]
         print(row(results), flush=True)
-        print([(r["training"]["attempts"], r["training"]["steps"]) for r in results], file=sys.stderr)
+        print(
+            [(r["training"]["attempts"], r["training"]["steps"]) for r in results], file=sys.stderr
+        )
 
 
 if __name__ == "__main__":

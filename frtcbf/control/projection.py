@@ -21,7 +21,15 @@ def project(
     size = gain.abs().amax(-1)
     size = torch.where(size > 0, size, 1.0)
     solve = _in_ellipsoid if inputs.is_round else _in_box
-    return solve(inputs, nominal, weights, gain / size[:, None], need / size)
+    gain, need = gain / size[:, None], need / size
+    u = solve(inputs, nominal, weights, gain, need)
+    # A nominal control far beyond the bounds leaves a rounding error; make it up.
+    with torch.no_grad():
+        way = inputs.extreme_point(gain) - u
+        way = way if inputs.is_round else way * (gain != 0)
+        room = (gain * way).sum(-1)
+        share = torch.where(room > 0, (need - (gain * u).sum(-1)) / room, 0.0).clamp(0, 1)
+    return inputs.clamp(u + share[:, None] * way)
 
 
 def _in_box(
@@ -46,11 +54,10 @@ def _in_box(
         after = short.clamp(1, bends.shape[1] - 1)[:, None]
         probe = nominal + (bends.gather(1, after - 1) + bends.gather(1, after)) / 2 * direction
         free = (probe > low) & (probe < high)
-    base, direction = torch.where(free, nominal, inputs.clamp(probe)), direction * free
+    base, direction = inputs.clamp(probe) + free * (nominal - nominal.detach()), direction * free
     slope = (gain * direction).sum(-1)
-    for _ in range(2):  # the second pass removes what a huge nominal control left in rounding
-        step = (need - (gain * base).sum(-1)) / torch.where(slope > 0, slope, 1.0)
-        base = base + step[:, None] * direction
+    step = (need - (gain * base).sum(-1)) / torch.where(slope > 0, slope, 1.0)
+    base = base + step[:, None] * direction
     is_met, is_hopeless = (gain * start).sum(-1) >= need, (gain * best).sum(-1) <= need
     return torch.where(
         is_met[:, None], start, torch.where(is_hopeless[:, None], best, inputs.clamp(base))

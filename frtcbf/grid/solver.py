@@ -184,6 +184,9 @@ def solve(
     if discount:
         horizon = settings.horizon or (signed.horizon if discount < 0 else None)
         result = solver.evolve(discount, horizon, guess, value * progress)
+        if discount > 0 and (start is None or not settings.horizon):
+            # The scheme smears the kink at the boundary, beyond which the value is exactly 0.
+            result.value.masked_fill_(signed.value >= 0, 0.0)
 
     def unscaled(evolution: Evolution) -> np.ndarray:
         return (evolution.value.double() * direction * solver.scale).cpu().numpy() + 0.0

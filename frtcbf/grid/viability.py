@@ -38,6 +38,7 @@ def coarse_solution(
         return None
     points = _POINTS[count]
     try:
+        problem = _cropped(problem)
         flow = Flow(
             problem.dynamics, Mesh(problem.domain, (points,) * count, CPU, torch.float32), 1
         )
@@ -54,12 +55,23 @@ def coarse_solution(
         return None
 
 
+def _cropped(problem: Problem) -> Problem:
+    """Spend the few points on X, where the domain is much larger."""
+    data, domain = problem.to_dict(), problem.domain
+    for axis, (low, high) in enumerate(zip(*problem.constraint.bounds(), strict=True)):
+        if not domain.periodic[axis] and 0 < high - low < 0.7 * domain.width[axis]:
+            pad = (high - low) / 10
+            bounds = [max(low - pad, domain.low[axis]), min(high + pad, domain.high[axis])]
+            data["system"]["states"][domain.names[axis]] = bounds
+    return Problem(data, problem.function)
+
+
 def coarse_kernel(geometry: Geometry) -> ValueFunction | None:
     return coarse_solution(geometry.problem, "brt", geometry.clearance)
 
 
 def doomed_by_grid(geometry: Geometry, room: Room, kernel: ValueFunction) -> list[float] | None:
-    values = kernel.level_at(geometry.points)
+    values = kernel.level_at(geometry.points).nan_to_num()
     order = values.argsort()[:64]
     suspects = geometry.points[order[values[order] < -_CLEARLY]]
     return doomed_state(geometry, room, suspects, exhaustive=True) if len(suspects) else None

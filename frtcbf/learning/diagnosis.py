@@ -5,7 +5,7 @@ from frtcbf.grid.viability import doomed_state
 from frtcbf.learning.stage import Context
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
-from frtcbf.proof.search import BARRIER, search
+from frtcbf.proof.search import BARRIER, Findings, affordable, search
 from frtcbf.proof.verdict import Verdict
 from frtcbf.tensors import Random
 
@@ -16,7 +16,7 @@ def diagnose(context: Context, barrier: Barrier, verdict: Verdict, diverged: boo
     geometry, problem = context.geometry, context.geometry.problem
     if diverged:
         return "The last good checkpoint is kept. Lower optimizer.learning_rate, or check the dynamics."
-    findings = search(barrier, geometry, Random("diagnosis"))
+    findings = _search(barrier, geometry)
     if not findings.broken:
         if verdict.verdict == "refuted":
             return (
@@ -40,8 +40,13 @@ def diagnose(context: Context, barrier: Barrier, verdict: Verdict, diverged: boo
 
 
 def _sufficient_gamma(barrier: Barrier, problem: Problem) -> float | None:
-    for factor in (2, 4, 10, 30, 100, 1000):
+    for factor in (2, 5, 20, 100, 1000):
         eased = Problem(problem.to_dict() | {"gamma": problem.gamma * factor}, problem.function)
-        if not search(barrier, Geometry(eased), Random("diagnosis")).broken:
+        if not _search(barrier, Geometry(eased)).broken:
             return eased.gamma
     return None
+
+
+def _search(barrier: Barrier, geometry: Geometry) -> Findings:
+    samples = affordable(2048, barrier)
+    return search(barrier, geometry, Random("diagnosis"), samples, samples // 16)

@@ -134,7 +134,9 @@ class ScaledObjective:
             terms["smoothness"] = self._smoothness(value, gradient[edge], on_edge, batch.metric)
         return terms
 
-    def _smoothness(self, value: Tensor, gradient: Tensor, on_edge: Tensor, metric: Tensor) -> Tensor:
+    def _smoothness(
+        self, value: Tensor, gradient: Tensor, on_edge: Tensor, metric: Tensor
+    ) -> Tensor:
         """The hinges leave the network free to grow steep, which slows training and the proof."""
         weights = torch.stack([layer.weight.square().sum() for layer in self.barrier.layers]).sum()
         slope = masked_mean((self._steepness(gradient, metric) / 2).log().square(), on_edge)

@@ -61,10 +61,12 @@ def attempt_number(
         warm_start = "previous"
         if near_miss.hidden:
             head, hidden, share = near_miss.head, near_miss.hidden, share / 2
-    if settings.loss.form == "paper" and trainer.max_steps:
-        steps = trainer.max_steps
+    if settings.loss.form == "paper":
+        steps = max(trainer.max_steps or 0, 10_000)
     beta = model.beta or (10.0 if head == "paper" else 5.0)
-    return Attempt(head, hidden, beta, steps, share * _margin(hidden, problem, settings), warm_start)
+    return Attempt(
+        head, hidden, beta, steps, share * _margin(hidden, problem, settings), warm_start
+    )
 
 
 def _margin(hidden: tuple[int, ...], problem: Problem, settings: Settings) -> float:

@@ -46,7 +46,10 @@ class Progress:
 
 
 def pack(barrier: Barrier) -> dict[str, Any]:
-    return {"architecture": describe(barrier.architecture), "weights": barrier.frozen().state_dict()}
+    return {
+        "architecture": describe(barrier.architecture),
+        "weights": barrier.frozen().state_dict(),
+    }
 
 
 def unpack(packed: dict[str, Any]) -> Barrier:

@@ -76,7 +76,9 @@ def begin_stage(context: Context, attempt: Attempt, index: int, previous: Barrie
         else:
             barrier, cloud = previous, explore(previous, context.geometry, 2048, random).inside
             if attempt.hidden != previous.architecture.hidden:
-                barrier = initialisation.with_network(previous, attempt.hidden, attempt.beta, random)
+                barrier = initialisation.with_network(
+                    previous, attempt.hidden, attempt.beta, random
+                )
         return describe(barrier.architecture), barrier.state_dict(), cloud
 
     architecture, weights, cloud = ranks.from_first(start)

@@ -113,7 +113,9 @@ class Training:
         progress = self.progress
         if progress.has_valid:
             previous: Barrier | None = progress.best_barrier()
-            attempt = plan.growth_attempt(progress.best_barrier().architecture, self.problem, self.settings)
+            attempt = plan.growth_attempt(
+                progress.best_barrier().architecture, self.problem, self.settings
+            )
         else:
             previous = unpack(progress.near_miss) if progress.near_miss else None
             shape = None if previous is None else previous.architecture

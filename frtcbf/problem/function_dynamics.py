@@ -42,7 +42,9 @@ class FunctionDynamics(Dynamics):
         if isinstance(self.function, torch.nn.Module):
             like = next(self.function.parameters(), like)
         rows = [part.reshape(math.prod(shape[:-1]), part.shape[-1]).to(like) for part in arguments]
-        result = self.function(*rows[: self.arguments])
+        # The model's own weights are not being trained.
+        with torch.set_grad_enabled(any(part.requires_grad for part in rows)):
+            result = self.function(*rows[: self.arguments])
         if not isinstance(result, Tensor) or result.shape != rows[0].shape:
             raise InputError(
                 f"the function must return a tensor shaped like x, {tuple(rows[0].shape)}",

@@ -78,6 +78,12 @@ class SafeSamples:
     metric: Tensor
 
 
+def affordable(count: int, barrier: Barrier) -> int:
+    """Fewer samples for a network far larger than the defaults, where no verdict rests on them."""
+    weights = sum(parameter.numel() for parameter in barrier.parameters())
+    return count // min(8, 1 + weights // 30_000)
+
+
 @torch.no_grad()
 def explore(barrier: Barrier, geometry: Geometry, count: int, random: Random) -> SafeSamples:
     """States of S, from C, from uniform samples and from a walk along random rays."""

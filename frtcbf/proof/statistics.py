@@ -12,7 +12,7 @@ from frtcbf.barrier.network import Barrier
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.sampling import sample_level_set, shoot_rays
 from frtcbf.proof.descent import spread_of
-from frtcbf.proof.search import Landscapes, explore
+from frtcbf.proof.search import Landscapes, affordable, explore
 from frtcbf.proof.settings import ProofSettings
 from frtcbf.tensors import Random, constant, in_chunks
 
@@ -95,17 +95,17 @@ def survey(
 def safe_set_size(barrier: Barrier, geometry: Geometry) -> dict[str, float]:
     """Monte Carlo estimates of the volume of S, and of its share of X within the domain."""
     problem, like = geometry.problem, barrier.reference
-    random = Random("volume", device=like.device)
+    random, count = Random("volume", device=like.device), affordable(2**17, barrier)
 
     def volume(level: Any, low: tuple[float, ...], high: tuple[float, ...]) -> float:
         box = math.prod(end - start for start, end in zip(low, high, strict=True))
-        hits = int((in_chunks(level, random.between(low, high, 2**17)) >= 0).sum())
+        hits = int((in_chunks(level, random.between(low, high, count)) >= 0).sum())
         if hits >= 1000:
-            return box * hits / 2**17
+            return box * hits / count
         return box * sample_level_set(level, low, high, 8192, random)[1]
 
     # Sampling a box around S resolves a set that is small beside the domain.
-    found = explore(barrier, geometry, 2048, random)
+    found = explore(barrier, geometry, affordable(2048, barrier), random)
     low, high = found.boundary.amin(0), found.boundary.amax(0)
     bounds = [constant(bound, like) for bound in (problem.domain.low, problem.domain.high)]
     around = [

@@ -15,7 +15,7 @@ from frtcbf.barrier.network import Barrier
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
 from frtcbf.proof.prover import Proof, Prover
-from frtcbf.proof.search import BARRIER, BREACHES, CONSTRAINT, INITIAL, Findings, search
+from frtcbf.proof.search import BARRIER, BREACHES, CONSTRAINT, INITIAL, Findings, affordable, search
 from frtcbf.proof.settings import ProofSettings
 from frtcbf.proof.statistics import safe_set_size, survey
 from frtcbf.tensors import CPU, Random
@@ -57,7 +57,8 @@ def shared_search(barrier: Barrier, geometry: Geometry, key: object, effort: int
     like = barrier.reference
     random = Random("search", key, effort, ranks.rank(), device=like.device)
     steps = (4 + 4 * len(geometry.problem.domain)) * min(effort, 3)
-    parts = ranks.gather(search(barrier, geometry, random, 2048 * effort, 128 * effort, steps))
+    samples = affordable(2048, barrier) if effort == 1 else 2048 * effort
+    parts = ranks.gather(search(barrier, geometry, random, samples, samples // 16, steps))
     worst = {name: min(parts, key=lambda part: part.margins[name]) for name in BREACHES}
     return Findings(
         {condition: part.margins[condition] for condition, part in worst.items()},

@@ -15,7 +15,7 @@ from frtcbf.barrier.cbf import CBF
 from frtcbf.grid.solution import ValueFunction
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.room import Room
-from frtcbf.proof.search import explore
+from frtcbf.proof.search import affordable, explore
 from frtcbf.report.drawing import STYLES, Plane, legend, padded_bounds, panels, planes, tidy_center
 from frtcbf.tensors import Random
 
@@ -30,10 +30,13 @@ class BarrierPlots:
     ) -> None:
         self.barrier, self.problem, self.geometry = cbf.barrier, cbf.problem, geometry
         self.tube, self.kernel, domain = tube, kernel, cbf.problem.domain
-        self.safe = explore(self.barrier, geometry, 3000, Random("report"))
+        self.safe = explore(self.barrier, geometry, affordable(3000, self.barrier), Random("report"))
         self.bounds = padded_bounds(domain, torch.cat([self.safe.boundary, geometry.points]))
         self.center = domain.clamp(tidy_center(geometry.points, Room(geometry).center))
         self.planes = planes(domain, self.center, self.bounds)
+        # h_X has no natural height, so it is drawn at one that clears W on C.
+        ratios = self.barrier(geometry.points) / geometry.clearance(geometry.points)
+        self.ceiling_scale = 1.1 * float(ratios.nan_to_num(1.0, 1.0, 1.0).max().clamp(min=1))
 
     def hamiltonian(self, x: Tensor) -> Tensor:
         return self.problem.dynamics.hamiltonian(x, self.barrier.value_and_gradient(x)[1])
@@ -111,12 +114,8 @@ class BarrierPlots:
                 label="$h_C$",
                 **STYLES["initial set C"],
             )
-            axes.plot(
-                ticks,
-                line.sample(self.geometry.clearance),
-                label="$h_X$, scaled",
-                **STYLES["constraint X"],
-            )
+            ceiling = self.ceiling_scale * line.sample(self.geometry.clearance)
+            axes.plot(ticks, ceiling, label="$h_X$, scaled", **STYLES["constraint X"])
             if self.tube is not None:
                 discounted = line.sample(lambda x: self.tube.interpolate(x).value)  # type: ignore[union-attr]
                 axes.plot(ticks, discounted, label=r"$V_\gamma$", **STYLES["FRT of C"])

@@ -210,4 +210,4 @@ def length(components: list[Affine]) -> Affine:
     # direction . v <= |v| <= direction . v + min(2 r, r^2 / (2 (|center| - r))), r = |v - center|
     reach = vector.radius.norm(dim=-1) * (1 + ROUNDING) + 1e-100
     gap = torch.minimum(2 * reach, reach**2 / (2 * (norm * (1 - ROUNDING) - reach).clamp(min=TINY)))
-    return (along + gap / 2).widened(gap / 2)
+    return (along + gap / 2).widened(gap / 2 + 0 * norm)  # NaN if the norm overflowed

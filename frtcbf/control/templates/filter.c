@@ -155,6 +155,21 @@ static void project_on_ellipsoid(const double *nominal, const double *gain, doub
         u[j] = clamp(untouched ? nominal[j] : middle(j) + half(j) * (point[j] / length), LOW[j], HIGH[j]);
 }
 
+/* A nominal control far beyond the bounds leaves a rounding error; make it up. */
+static void make_up(const double *gain, double need, double *u)
+{
+    double way[MOST] = {0}, length = 0;
+    for (int j = 0; j < LINEAR; ++j) length = hypot(length, gain[j] * half(j));
+    if (length == 0) return;
+    for (int j = 0; j < LINEAR; ++j) {
+        const double corner = gain[j] > 0 ? HIGH[j] : gain[j] < 0 ? LOW[j] : u[j];
+        way[j] = (ROUND_CONTROLS ? middle(j) + half(j) * (gain[j] * half(j) / length) : corner) - u[j];
+    }
+    const double room = dot(gain, way, LINEAR);
+    const double share = room > 0 ? clamp((need - dot(gain, u, LINEAR)) / room, 0, 1) : 0;
+    for (int j = 0; j < LINEAR; ++j) u[j] = clamp(u[j] + share * way[j], LOW[j], HIGH[j]);
+}
+
 struct request {
     double x[MOST_STATES], gradient[MOST_STATES], nominal[MOST], least_rate;
 };
@@ -181,6 +196,7 @@ static struct answer solve(const struct request *request, const double *held)
     const double aim = (need + OVERSHOOT * terms) / size;
     if (ROUND_CONTROLS) project_on_ellipsoid(request->nominal, scaled, aim, answer.u);
     else project_on_box(request->nominal, scaled, aim, answer.u);
+    make_up(scaled, aim, answer.u);
     answer.surplus = dot(gain, answer.u, LINEAR) - need;
     return answer;
 }

@@ -1,0 +1,157 @@
+"""Problems and barriers made by hand, and ways to run the commands."""
+
+import contextlib
+import importlib
+import io
+import json
+import math
+import os
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
+
+import numpy as np
+import torch
+from safetensors.numpy import load_file
+
+from frtcbf import CBF, Problem
+from frtcbf.barrier.network import Architecture, Barrier
+from frtcbf.cli.problems import shipped_problem
+from frtcbf.learning.initialisation import make_architecture
+from frtcbf.problem.geometry import Geometry
+from frtcbf.tensors import Random
+
+ROOT = Path(__file__).resolve().parents[1]
+PROBLEMS = ROOT / "tests/problems"
+FIXTURES = ROOT / "tests/fixtures"
+QUIET = {"logger": {"mode": "disabled"}}
+
+
+def tensor(values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def named_problem(name):
+    path = PROBLEMS / f"{name}.yaml"
+    return Problem.from_file(path) if path.exists() else shipped_problem(name)
+
+
+def problem(dynamics, initial=None, constraint=None, gamma=1, **system):
+    """States in [-2, 2], from the ball of radius 0.5, within that of radius 1.5."""
+    system = {"states": {name: [-2, 2] for name in dynamics}, "dynamics": dynamics} | system
+    sets = {
+        "initial": initial or {"type": "ball", "radius": 0.5},
+        "constraint": constraint or {"type": "ball", "radius": 1.5},
+    }
+    return Problem({"system": system, "sets": sets, "gamma": gamma})
+
+
+def changed(original, **entries):
+    """A problem with entries replaced; `a__b` stands for the key a.b."""
+    data = original.to_dict()
+    for key, value in entries.items():
+        *path, last = key.split("__")
+        container = data
+        for part in path:
+            container = container[part]
+        container[last] = value
+    return Problem(data)
+
+
+def ball_barrier(subject, radius=1.0, tent=None, verdict="unknown"):
+    """W = 1 - |x / radius|^2, plus a tent (middle, half width, height) along the first state."""
+    count = len(subject.domain)
+    hidden, beta = ((3,), 100.0) if tent else ((), 1.0)
+    shape = (subject.domain.names, (0.0,) * count, (1.0,) * count, (False,) * count)
+    barrier = Barrier(Architecture(*shape, "quadratic", hidden, beta), torch.float64)
+    with torch.no_grad():
+        barrier.quadratic.weight.copy_(torch.eye(count, dtype=torch.float64) / radius)
+        if tent:
+            middle, half, height = tent
+            barrier.layers[0].weight[:, 0] = 1 / half
+            barrier.layers[0].bias.copy_(tensor([1, 0, -1]) - middle / half)
+            barrier.layers[1].weight.copy_(height * tensor([[1, -2, 1]]))
+    return CBF(barrier, subject, verdict)
+
+
+def random_barrier(subject, head="quadratic", hidden=(8, 8), seed=0, gain=1.0, beta=5.0):
+    architecture = make_architecture(Geometry(subject), head, hidden, beta, None)
+    barrier, random = Barrier(architecture, torch.float64), Random(seed)
+    barrier.initialise(random)
+    with torch.no_grad():
+        for parameter in barrier.parameters():
+            parameter *= gain
+        if barrier.quadratic is not None:
+            size = architecture.features
+            barrier.quadratic.weight.copy_(torch.eye(size) + 0.2 * random.normal(size, size))
+    return CBF(barrier, subject)
+
+
+def paper_barrier_by_hand(folder):
+    """W of a stored double-integrator run in plain NumPy, sharing no code with the package."""
+    raw = (folder / "cbf.safetensors").read_bytes()
+    header = json.loads(raw[8 : 8 + int.from_bytes(raw[:8], "little")])
+    shape = json.loads(header["__metadata__"]["frtcbf"])["architecture"]
+    weights, beta = load_file(folder / "cbf.safetensors"), shape["beta"]
+    assert shape["head"] == "paper"
+
+    def value(x):
+        hidden = (x - shape["center"]) / shape["scale"]
+        for index in range(len(shape["hidden"]) + 1):
+            before = hidden @ weights[f"layers.{index}.weight"].T + weights[f"layers.{index}.bias"]
+            hidden = np.logaddexp(0, beta * before) / beta
+        return 1 - (x**2).sum(-1) / 16 + before[..., 0] ** 2
+
+    return value
+
+
+def central_gradient(function, x, step=1e-6):
+    shifts = step * np.eye(x.shape[-1])
+    return np.stack([(function(x + s) - function(x - s)) / (2 * step) for s in shifts], axis=-1)
+
+
+def exact_tube(p, v):
+    """The inevitable FRT of the disc of radius 4 under the double integrator."""
+
+    def wing(p, v):
+        ahead = (p > 0) & (p < np.minimum(4 + v**2 / 2, 8.5 - v**2 / 2))
+        return (v > 0) & (v < math.sqrt(15)) & ahead
+
+    return (p**2 + v**2 < 16) | wing(p, v) | wing(-p, -v)
+
+
+def command(name, *words, expect=0):
+    """Run a command in this process, which saves importing torch again."""
+    out, err = io.StringIO(), io.StringIO()
+    main = importlib.import_module(f"frtcbf.{name}").main
+    with (
+        mock.patch.object(sys, "argv", [name, *map(str, words)]),
+        mock.patch.dict(os.environ),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(err),
+    ):
+        try:
+            main()
+        except SystemExit as end:
+            code = end.code
+    assert code == expect, out.getvalue() + err.getvalue()
+    return SimpleNamespace(out=out.getvalue(), err=err.getvalue())
+
+
+def python(*words, expect=0, executable=sys.executable, **options):
+    done = subprocess.run(
+        [executable, *map(str, words)], capture_output=True, text=True, timeout=400, **options
+    )
+    assert done.returncode == expect, done.stdout + done.stderr
+    return done
+
+
+def result_of(folder, name="result.json"):
+    return json.loads((Path(folder) / name).read_text())
+
+
+def same_weights(first, second):
+    left, right = (load_file(Path(folder) / "cbf.safetensors") for folder in (first, second))
+    return left.keys() == right.keys() and all(np.array_equal(left[k], right[k]) for k in left)

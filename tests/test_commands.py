@@ -1,0 +1,205 @@
+import csv
+import dataclasses
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from helpers import PROBLEMS, ROOT, command, exact_tube, python, result_of
+from PIL import Image
+from wandb.proto.wandb_internal_pb2 import Record
+
+import frtcbf
+from frtcbf.control.rollouts import SimulationSettings
+
+HEATER = f"problem={PROBLEMS / 'heater.yaml'}"
+
+
+@pytest.mark.parametrize("name", ["train", "verify", "reach", "simulate", "export", "figures"])
+def test_help_shows_an_example(name):
+    assert f"python -m frtcbf.{name} " in command(name, "--help").out
+
+
+@pytest.mark.parametrize(
+    ("name", "group", "defaults"),
+    [
+        ("train", None, frtcbf.Settings()),
+        ("simulate", None, SimulationSettings()),
+        ("reach", "grid", frtcbf.GridSettings()),
+    ],
+)
+def test_the_configs_and_python_have_the_same_defaults(name, group, defaults):
+    shown = yaml.safe_load(command(name, "--cfg", "job").out)
+    shown = shown[group] if group else shown
+    assert dataclasses.asdict(defaults).items() <= shown.items()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["train", "system=pendullum"], "did you mean 'pendulum'"),
+        (["train", "gama=2"], "gama"),
+        (["train", "gamma=-1"], "gamma: must be"),
+        (["train", "seed=abc"], "seed: expected a whole number"),
+        (["train", "sets.initial.radius=9.5"], "sets.initial"),
+        (["train", "sets.initial.raduis=3"], "did you mean 'radius'"),
+        (["train", "system=pendulum", "system.parameters.dampign=1"], "did you mean 'damping'"),
+        (["train", "problem=missing.yaml"], "cannot read missing.yaml"),
+        (["train", HEATER, "system=pendulum"], "not both"),
+        (["train", "trainer.max_steps=0"], "trainer.max_steps"),
+        (["train", "seed=[1"], "command line"),
+        (["verify"], "run: is missing"),
+        (["verify", "run=nowhere"], "nowhere does not exist"),
+        (["reach", "value=ftr"], "did you mean 'frt'"),
+        (["reach", "grid.points=1000000"], "would fit"),
+        (["export", "format=rust"], "format"),
+    ],
+)
+def test_bad_input_exits_with_a_short_message(words, message, tmp_path):
+    error = command(*words, expect=2).err
+    assert message in error
+    assert len(error.splitlines()) == 1
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_run_folder(trained):
+    folder = trained()
+    assert result_of(folder)["counterexample"] is None
+    assert yaml.safe_load((folder / "config.yaml").read_text())["gamma"] == 2
+    page = (folder / "report.html").read_text()
+    assert page.count('src="data:image/png') == page.count("src=") == 4
+    before = (folder / "result.json").read_bytes()
+    assert "holds a run" in command("train", f"run_dir={folder}", expect=2).err
+    assert "proved" in command("train", f"run_dir={folder}", "resume=true").out
+    assert (folder / "result.json").read_bytes() == before
+
+
+def wandb_records(folder):
+    """The offline log: 32 KiB blocks of fragments, each with a 7-byte header."""
+    (path,) = folder.glob("wandb/offline-run-*/*.wandb")
+    raw, place, pending = path.read_bytes(), 7, b""
+    while place + 7 <= len(raw):
+        if (left := -place % 32768) and left < 7:
+            place += left
+            continue
+        size, kind = int.from_bytes(raw[place + 4 : place + 6], "little"), raw[place + 6]
+        pending += raw[place + 7 : place + 7 + size]
+        place += 7 + size
+        if kind in (1, 4):
+            yield Record.FromString(pending)
+            pending = b""
+
+
+def test_the_real_wandb_client_gets_everything_offline(trained):
+    records = list(wandb_records(trained()))
+    logged = {item.key or item.nested_key[0] for record in records for item in record.history.item}
+    assert logged >= {
+        "loss/supersolution", "loss/inclusion", "loss/invariance", "margin/barrier",
+        "sampler/acceptance", "throughput/samples_per_second", "pictures/safe_set",
+    }  # fmt: skip
+    config = {item.key for record in records for item in record.run.config.update}
+    assert config >= {"system", "sets", "gamma", "seed"}
+    assert "cbf.safetensors" in {file.path for record in records for file in record.files.files}
+
+
+def test_a_users_text_stays_text(tmp_path):
+    name = "../<script>$x$ ${oc.env:HOME}"
+    text = (PROBLEMS / "hanging.yaml").read_text().replace("name: hanging", f"name: '{name}'")
+    (tmp_path / "my ${robot} (1), é.yaml").write_text(text)
+    edits = ["system.controls.τ=[-3,3]", "sets.initial.radii.0=pi/8", "sets.constraint=cos(θ) <= 0"]
+    command("train", "problem=my ${robot} (1), é.yaml", *edits, "logger=csv")
+    (folder,) = tmp_path.glob("lightning_logs/*/*")
+    assert "<script>" not in (folder / "report.html").read_text()
+    stored = frtcbf.load(folder).problem
+    assert (stored.name, stored.controls.high) == (name, (3,))
+    assert stored.initial.radii[0] == pytest.approx(np.pi / 8)
+
+
+def test_verify_against_a_weaker_motor_leaves_the_run_alone(trained, tmp_path):
+    folder = shutil.copytree(trained(), "run", ignore=shutil.ignore_patterns("wandb"))
+    before = {path: path.read_bytes() for path in Path(folder).rglob("*.*")}
+    command("verify", "run=run", "out=same.json")
+    assert result_of(".", "same.json")["verdict"] == "proved"
+    weak = (ROOT / "conf/system/double_integrator.yaml").read_text().replace("-1, 1", "-0.8, 0.8")
+    (tmp_path / "weak.yaml").write_text(weak)
+    command("verify", "run=run", "problem=weak.yaml", "out=same.json", expect=3)
+    result, cbf = result_of(".", "same.json"), frtcbf.load("run")
+    x = result["counterexample"]
+    slope = cbf.gradient(x)
+    assert (result["condition"], result["changed"]) == (3, ["system.controls"])
+    assert 0 <= 2 * cbf.value(x) < -slope[0] * x[1] - 0.8 * abs(slope[1])
+    command("verify", "run=run", "system.controls.u=[-2,2]", "gamma=3")
+    command("verify", "run=run", "out=run/result.json", expect=2)
+    assert "same names" in command("verify", "run=run", "system=pendulum", expect=2).err
+    assert {path: path.read_bytes() for path in Path(folder).rglob("*.*")} == before
+
+
+def test_reach_writes_its_arrays_once():
+    words = ["reach", "system=double_integrator", "grid.points=[81,61]", "run_dir=out"]
+    command(*words)
+    stored = np.load("out/value.npz")
+    exact = exact_tube(*np.meshgrid(stored["axis_0"], stored["axis_1"], indexing="ij"))
+    assert stored["value"].shape == (81, 61)
+    assert (stored["inside"] != exact).sum() < 12
+    assert "never overwritten" in command(*words, expect=2).err
+    assert (
+        "grid's edge"
+        in command("reach", "system=cruise_control", "value=brt", "grid.points=21").out
+    )
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["controller=random", "disturbance=random", "animate=true"],
+        ["controller=zero", "disturbance=none"],
+        ["controller={torque: max(3, 9*sin(t)) + theta}"],
+        ["controller=6 - omega"],
+    ],
+)
+def test_simulate(trained, words):
+    command(
+        "simulate", f"run={trained('pendulum')}", "rollouts=20", "duration=1", "out=out", *words
+    )
+    summary = result_of("out", "simulation.json")
+    assert summary["filtered"]["violations"] == 0 < summary["unfiltered"]["violations"]
+    assert np.load("out/trajectories.npz")["filtered_states"].shape == (101, 20, 2)
+    if "animate=true" in words:
+        with Image.open("out/rollouts.gif") as animation:
+            assert animation.n_frames > 10
+
+
+def test_figures(trained, tmp_path):
+    command("figures", f"run={trained()}", "grid.points=51", "out=out")
+    assert len(list(tmp_path.glob("out/*.png"))) == 5
+    measured = result_of("out", "figures.json")
+    assert measured["frt_area"]["a"] == pytest.approx(59.05, rel=0.04)
+    assert measured["frt_area"]["a"] < measured["minimal_invariant_area"] < measured["learned_area"]
+
+
+@pytest.mark.parametrize(
+    "launcher", [[], ["hydra/launcher=submitit_local"]], ids=["basic", "submitit"]
+)
+def test_a_sweep_goes_on_past_a_bad_job(launcher, tmp_path):
+    words = ["-m", "frtcbf.train", "-m", HEATER, "gamma=-1,1e-3,2e-3", "run_dir=sweep", *launcher]
+    python(*words, expect=2)
+    with (tmp_path / "sweep/summary.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert [row["verdict"] for row in rows] == ["", "proved", "proved"]
+    assert "gamma=-1" in rows[0]["overrides"]
+    assert [frtcbf.load(f"sweep/{job}").problem.gamma for job in (1, 2)] == [1e-3, 2e-3]
+    assert len({path.name for path in tmp_path.glob("sweep/*/wandb/offline-run-*/*.wandb")}) == 2
+    assert "holds runs" in command("train", *words[2:], expect=2).err
+
+
+def test_deployment_imports_no_training_stack(trained):
+    code = (
+        "import sys, json, frtcbf\n"
+        f"frtcbf.SafetyFilter(frtcbf.load({str(trained())!r}), dt=0.01)([0.0, 0.0], [0.0])\n"
+        "print(json.dumps(list(sys.modules)))"
+    )
+    loaded = set(json.loads(python("-c", code).stdout))
+    assert "torch" in loaded
+    assert not loaded & {"lightning", "hydra", "wandb", "matplotlib"}

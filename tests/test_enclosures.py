@@ -1,0 +1,216 @@
+"""Every enclosure holds the values that 1,300-bit arithmetic gives."""
+
+import itertools
+
+import mpmath
+import pytest
+import torch
+from helpers import named_problem, random_barrier, tensor
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from frtcbf import InputError
+from frtcbf.barrier.operations import FORMS
+from frtcbf.symbolic import enclosures
+from frtcbf.symbolic.affine import Affine
+from frtcbf.symbolic.graph import UNARY_FUNCTIONS, symbol
+from frtcbf.symbolic.parse import parse_expression
+from frtcbf.symbolic.program import Program
+
+mp = mpmath.mp.clone()
+mp.prec = 1300
+
+
+def real(function):
+    def checked(*arguments):
+        result = function(*arguments)
+        if not isinstance(result, mp.mpf) or not mp.isfinite(result) or mp.mag(result) > 5000:
+            raise ZeroDivisionError
+        return result
+
+    return checked
+
+
+def call(name):
+    function = {"abs": abs}.get(name) or getattr(mp, name)
+    return lambda part: (f"{name}({part[0]})", lambda *at: real(function)(part[1](*at)))
+
+
+OPERATORS = {
+    "({} + {})": lambda a, b: a + b,
+    "({} - {})": lambda a, b: a - b,
+    "({} * {})": lambda a, b: a * b,
+    "({} / {})": lambda a, b: a / b,
+    "min({}, {})": min,
+    "max({}, {})": max,
+    "(abs({}) + 0.1)^tanh({})": lambda a, b: (abs(a) + mp.mpf("0.1")) ** mp.tanh(b),
+}
+
+
+def combine(layout, left, right):
+    function = real(OPERATORS[layout])
+    return layout.format(left[0], right[0]), lambda *at: function(left[1](*at), right[1](*at))
+
+
+def power(part, exponent):
+    return f"({part[0]})^{exponent}", lambda *at: real(pow)(part[1](*at), mp.mpf(exponent))
+
+
+EXPONENTS = ["0", "1", "2", "3", "4", "-1", "-2", "-3", "0.5", "1.5", "-0.3", "2.5"]
+CONSTANTS = [(text, lambda *_, text=text: mp.mpf(text)) for text in ("0.1", "3", "1e-9", "1e7")]
+LEAVES = [("x", lambda x, _: x), ("y", lambda _, y: y)] * 3 + [("pi", lambda *_: +mp.pi)]
+# Pairs of a text for the parser and an independent function of (x, y).
+expressions = st.recursive(
+    st.sampled_from(LEAVES + CONSTANTS),
+    lambda parts: st.one_of(
+        *(parts.map(call(name)) for name in UNARY_FUNCTIONS),
+        st.builds(combine, st.sampled_from(list(OPERATORS)), parts, parts),
+        st.builds(combine, st.sampled_from(list(OPERATORS)), parts, parts),
+        st.builds(power, parts, st.sampled_from(EXPONENTS)),
+    ),
+    max_leaves=6,
+)
+
+
+def boxes(seed, count, states):
+    """Tiny, ordinary, huge and flat boxes, near 0 and far from it."""
+    generator = torch.Generator().manual_seed(seed)
+
+    def draw(exponents):
+        choice = torch.randint(len(exponents), (count, states), generator=generator)
+        noise = torch.randn(count, states, generator=generator, dtype=torch.float64)
+        return noise * 10 ** tensor(exponents)[choice]
+
+    center = draw([-400, -160, -8, -1, 0, 0, 0, 0, 0.5, 1, 2, 9, 160])
+    radius = draw([-400, -15, -9, -4, -2, -1, -1, -0.5, 0, 1, 7]).abs()
+    return center - radius, center + radius
+
+
+def places(low, high):
+    """The corners and some inner points, each as a state and as the box's symbols."""
+    for symbols in itertools.product(["-1", "0", "0.37", "1"], repeat=len(low)):
+        shares = list(map(mp.mpf, symbols))
+        ends = zip(map(mp.mpf, low.tolist()), map(mp.mpf, high.tolist()), shares, strict=True)
+        yield [a * (1 - e) / 2 + b * (1 + e) / 2 for a, b, e in ends], shares
+
+
+def says_nothing(form, row):
+    return not (form.lower[row] > -torch.inf or form.upper[row] < torch.inf)
+
+
+def assert_holds(form, row, symbols, truth):
+    line = mp.mpf(float(form.center[row])) + mp.fdot(form.slopes[:, row].tolist(), symbols)
+    assert abs(truth - line) <= float(form.error[row])
+    assert float(form.lower[row]) <= truth <= float(form.upper[row])
+
+
+def enclose(text, low, high):
+    expression = parse_expression(text, {name: symbol(name) for name in "xy"}, "key")
+    columns = Affine.from_box(low, high).columns()
+    return columns[0].lift(Program("xy", [expression])(columns, enclosures.on_forms)[0])
+
+
+def check_expression(expression, seed, count):
+    """The number of boxes with a finite enclosure."""
+    low, high = boxes(seed, count, 2)
+    form = enclose(expression[0], low, high)
+    rows = [row for row in range(count) if not says_nothing(form, row)]
+    for row in rows:
+        for state, symbols in places(low[row], high[row]):
+            # An undefined value raises here, and must not have had a finite enclosure.
+            assert_holds(form, row, symbols, expression[1](*state))
+    return len(rows)
+
+
+@settings(max_examples=400)
+@given(expressions, st.integers(0, 10**6))
+def test_random_expressions(expression, seed):
+    try:
+        check_expression(expression, seed, 12)
+    except InputError as error:
+        assert "constant" in str(error) or "zero" in str(error)
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [call(name)(LEAVES[0]) for name in UNARY_FUNCTIONS] + [power(LEAVES[0], e) for e in EXPONENTS],
+    ids=lambda expression: expression[0],
+)
+def test_each_function(expression):
+    assert check_expression(expression, 1, 150) > 20
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["1/x", "x/x", "0*(1/x)", "tanh(1/x)", "log(x)", "sqrt(x)", "tan(2*x)", "atan(exp(900*x))"],
+)
+def test_a_singularity_gives_no_bound(text):
+    assert says_nothing(enclose(text, tensor([[-1, 0]]), tensor([[1, 1]])), 0)
+
+
+def test_a_root_of_squares_is_bounded_at_zero():
+    form = enclose("sqrt(x^2 + y^2)", tensor([[-0.1, -0.1]]), tensor([[0.1, 0.1]]))
+    assert 0.14 < form.upper < 0.2
+
+
+@pytest.mark.parametrize("name", [name for name in UNARY_FUNCTIONS if name != "abs"])
+def test_the_error_is_of_second_order(name):
+    radius = tensor([[1e-2, 0], [1e-3, 0]])
+    error = enclose(f"{name}(x*y)", 0.8 - radius, 0.8 + radius).error
+    assert 80 < error[0] / error[1] < 120
+
+
+def test_dot_and_length():
+    low, high = boxes(2, 100, 2)
+    x, y = Affine.from_box(low, high).columns()
+    first, second = [x - y, x * y + 1.0], [y * 3.0, x + y]
+    dot, length = Affine.stack(first).dot(Affine.stack(second)), enclosures.length(first)
+    rows = [row for row in range(100) if not (says_nothing(dot, row) or says_nothing(length, row))]
+    assert len(rows) > 50
+    for row in rows:
+        for (a, b), symbols in places(low[row], high[row]):
+            assert_holds(dot, row, symbols, (a - b) * 3 * b + (a * b + 1) * (a + b))
+            assert_holds(length, row, symbols, mp.hypot(a - b, a * b + 1))
+
+
+def precise_barrier(barrier):
+    shape = barrier.architecture
+
+    def affine(layer, vector):
+        rows = zip(layer.weight.tolist(), layer.bias.tolist(), strict=True)
+        return [mp.fdot(row, vector) + bias for row, bias in rows]
+
+    def value(*x):
+        z = [(a - c) / s for a, c, s in zip(x, shape.center, shape.scale, strict=True)]
+        if shape.periodic[0]:
+            z = [mp.cos(z[0]), z[1], mp.sin(z[0])]
+        hidden = z
+        for layer in barrier.layers:
+            before = affine(layer, hidden)
+            hidden = [
+                max(t, 0) + mp.log1p(mp.exp(-min(shape.beta * abs(t), 900))) / shape.beta
+                for t in before
+            ]
+        if shape.head == "paper":
+            return 1 - (x[0] ** 2 + x[1] ** 2) / 16 + before[0] ** 2
+        return 1 - sum(t**2 for t in affine(barrier.quadratic, z)) + before[0]
+
+    return value
+
+
+@pytest.mark.parametrize("gain", [0.1, 1, 30])
+@pytest.mark.parametrize(
+    ("name", "head"),
+    [("double_integrator", "paper"), ("double_integrator", "quadratic"), ("hanging", "quadratic")],
+)
+def test_random_networks(name, head, gain):
+    barrier = random_barrier(named_problem(name), head, (5, 4), seed=gain, gain=gain).barrier
+    low, high = (part.clamp(-1e12, 1e12) for part in boxes(int(10 * gain), 14, 2))
+    value, gradient, _ = barrier.evaluate(Affine.from_box(low, high), FORMS)
+    truth, step = precise_barrier(barrier), mp.mpf(10) ** -45
+    for row in range(len(low)):
+        for (a, b), symbols in places(low[row], high[row]):
+            here = truth(a, b)
+            assert_holds(value.column(0), row, symbols, here)
+            assert_holds(gradient.column(0), row, symbols, (truth(a + step, b) - here) / step)
+            assert_holds(gradient.column(1), row, symbols, (truth(a, b + step) - here) / step)

@@ -1,0 +1,216 @@
+"""Signals, full disks, outages and damaged files."""
+
+import errno
+import http.server
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import FIXTURES, QUIET, command, named_problem, result_of, same_weights, tensor
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
+
+import frtcbf
+from frtcbf import InputError, Problem, signals
+from frtcbf.errors import Interrupted
+from frtcbf.learning.tracking import choose_mode, read_metrics
+from frtcbf.learning.training import Training
+
+HEATER = named_problem("heater")
+
+
+def wait_for_step(folder, step, process):
+    deadline = time.monotonic() + 200
+    while not any(row["step"] >= step for row in read_metrics(folder)):
+        assert process.poll() is None
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def test_a_run_survives_each_kind_of_stop(trained, tmp_path):
+    words = ["run_dir=run", "resume=true", "logger=csv"]
+    last = result_of(trained())["training"]["steps"]
+    for number, share in ((signal.SIGTERM, 0.15), (signal.SIGKILL, 0.55), (signal.SIGINT, 0.65)):
+        with subprocess.Popen(
+            [sys.executable, "-m", "frtcbf.train", *words], stderr=subprocess.PIPE, text=True
+        ) as process:
+            wait_for_step(tmp_path / "run", share * last, process)
+            if number == signal.SIGKILL:
+                assert "another process" in command("train", *words, expect=2).err
+            process.send_signal(number)
+            error = process.communicate()[1]
+        assert process.returncode == (-number if number == signal.SIGKILL else 128 + number)
+        assert number == signal.SIGKILL or "resume=true" in error
+    assert "different problem (gamma)" in command("train", *words, "gamma=3", expect=2).err
+    assert "seed=0" in command("train", *words, "seed=1", expect=2).err
+    command("train", "resume=true", "run_dir=run", "logger=csv")
+    assert same_weights("run", trained())
+    steps = [row["step"] for row in read_metrics(tmp_path / "run") if "loss/total" in row]
+    assert steps == sorted(set(steps))
+
+
+def test_every_checkpoint_leads_to_the_same_weights(monkeypatch, tmp_path):
+    """Those between attempts, before a proof and after it included."""
+    subject, save, copies = named_problem("two_bays"), Training.save, {}
+    monkeypatch.setattr("frtcbf.learning.plan._LADDER", [((), 30, 1.0), ((32, 32), 500, 1.0)])
+    monkeypatch.setattr("frtcbf.learning.fit.write_report", lambda *_: [])
+    options = {"trainer": {"check_viability": False}, **QUIET}
+
+    def save_and_copy(training):
+        save(training)
+        progress = training.progress
+        kind = (progress.attempt, progress.step > 0, progress.step > progress.checked_step)
+        copies[kind, training.stage is None] = shutil.copytree("whole", f"copy{time.time_ns()}")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Training, "save", save_and_copy)
+        assert frtcbf.fit(subject, run_dir="whole", **options).verdict == "proved"
+    assert len(copies) >= 5
+    for copy in copies.values():
+        assert same_weights(
+            frtcbf.fit(subject, run_dir=copy, resume=True, **options).run_dir, "whole"
+        )
+
+
+def test_a_signal_during_the_proof_loses_nothing(monkeypatch):
+    whole = frtcbf.fit(HEATER, **QUIET)
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            "frtcbf.proof.prover.Prover._default_batch",
+            lambda _: signal.raise_signal(signal.SIGTERM) or 64,
+        )
+        with pytest.raises(Interrupted, match="SIGTERM"):
+            frtcbf.fit(HEATER, **QUIET)
+    assert not signals.received()
+    resumed = frtcbf.fit(HEATER, resume=True, **QUIET)
+    assert resumed.run_dir != whole.run_dir
+    assert len(list(whole.run_dir.parent.iterdir())) == 2
+    assert same_weights(whole.run_dir, resumed.run_dir)
+
+
+def test_a_requeued_slurm_job_finds_its_folder(monkeypatch, tmp_path):
+    monkeypatch.setenv("SLURM_JOB_ID", "77")
+    for restarts in "01":
+        monkeypatch.setenv("SLURM_RESTART_COUNT", restarts)
+        command("train", "system=pendulum", "logger=csv")
+    assert len(list(tmp_path.glob("lightning_logs/pendulum/*"))) == 1
+
+
+def test_a_full_disk_costs_no_finished_work(monkeypatch, tmp_path):
+    sync = os.fsync
+
+    def fail_once_proved(descriptor):
+        if (tmp_path / "run/result.json").exists():
+            raise OSError(errno.ENOSPC, "No space left on device")
+        sync(descriptor)
+
+    words = ["system=pendulum", "run_dir=run", "logger=csv"]
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fail_once_proved)
+        assert "No space left on device. Free some space" in command("train", *words, expect=2).err
+    assert frtcbf.load("run").verdict == "proved"
+    assert not list(tmp_path.rglob("*.partial"))
+    command("train", *words, "resume=true")
+    assert (tmp_path / "run/report.html").exists()
+
+
+@pytest.mark.parametrize("name", ["train", "reach"])
+def test_an_unwritable_folder(name, tmp_path):
+    (tmp_path / "file").touch()
+    assert "cannot write file/run" in command(name, "run_dir=file/run", expect=2).err
+
+
+@pytest.mark.parametrize(("code", "mode"), [(200, "online"), (404, "online"), (503, "offline")])
+def test_wandb_is_online_only_with_a_key_and_a_server(code, mode, monkeypatch, capsys):
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(code)
+            self.end_headers()
+
+    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        monkeypatch.setenv("WANDB_BASE_URL", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        assert choose_mode("auto") == "offline"
+        monkeypatch.setenv("WANDB_API_KEY", "0" * 40)
+        assert choose_mode("auto") == mode
+        server.shutdown()
+    assert choose_mode("auto") == "offline"
+    assert "wandb does not answer" in capsys.readouterr().err
+
+
+def test_a_wandb_fault_does_not_stop_the_run(monkeypatch, capsys):
+    def broken(*_, **__):
+        raise ConnectionError("lost")
+
+    monkeypatch.setattr("wandb.sdk.wandb_run.Run.log", broken)
+    run = frtcbf.fit(HEATER)
+    assert run.verdict == "proved"
+    assert "wandb failed (lost)" in capsys.readouterr().err
+    assert len(read_metrics(run.run_dir)) > 5
+
+
+def test_damaged_barrier_files_are_refused_by_name(tmp_path):
+    source = FIXTURES / "version_1/run/cbf.safetensors"
+    raw = source.read_bytes()
+    with safe_open(source, "pt") as file:
+        metadata = file.metadata()
+    save_file(load_file(source), "newer.safetensors", metadata | {"format_version": "2"})
+    save_file(load_file(source), "foreign.safetensors")
+    damaged = {
+        "cut": raw[:-9],
+        "empty": b"",
+        "weight": raw[:-1] + bytes([raw[-1] ^ 1]),
+        "header": raw.replace(b"proved", b"PROVED"),
+    }
+    for name, content in damaged.items():
+        (tmp_path / f"{name}.safetensors").write_bytes(content)
+    causes = {"cut": "truncated", "empty": "truncated", "weight": "altered", "header": "altered"}
+    for name, cause in (causes | {"newer": "upgrade", "foreign": "not a frtcbf"}).items():
+        with pytest.raises(InputError, match=f"{name}.safetensors .*{cause}"):
+            frtcbf.load(f"{name}.safetensors")
+
+
+def test_a_checkpoint_cannot_run_code(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return Path.touch, (tmp_path / "ran",)
+
+    (tmp_path / "run/checkpoints").mkdir(parents=True)
+    torch.save({"format_version": 1, "progress": Trap()}, "run/checkpoints/last.ckpt")
+    with pytest.raises(InputError, match="damaged"):
+        frtcbf.fit(HEATER, run_dir="run", resume=True, **QUIET)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_files_of_format_version_1_still_open():
+    folder = Path(shutil.copytree(FIXTURES / "version_1", "old"))
+    for name, (state, value) in result_of(folder, "values.json").items():
+        cbf = frtcbf.load(folder / name)
+        assert cbf.value(state) == pytest.approx(value, abs=1e-12)
+        assert frtcbf.check(cbf).verdict == cbf.verdict == "proved"
+    subject = Problem.from_file(folder / "run/problem.yaml")
+    assert not subject.differences(frtcbf.load(folder / "run").problem)
+    options = {"model": {"hidden": [8]}, "resume": True, **QUIET}
+    assert frtcbf.fit(subject, run_dir=folder / "run", **options).verdict == "proved"
+    assert frtcbf.fit(subject, run_dir=folder / "interrupted", **options).verdict == "proved"
+    assert np.load(folder / "value.npz")["inside"].shape == (11, 11)
+
+
+def test_value_and_gradient_keep_kind_and_precision():
+    cbf = frtcbf.load(FIXTURES / "version_1/paper.safetensors")
+    for x in (np.ones((4, 3, 2)), np.ones(2, np.float32), torch.ones(5, 2), tensor([[1, 1]])):
+        assert (cbf.value(x).shape, cbf.value(x).dtype) == (x.shape[:-1], x.dtype)
+        assert (type(cbf.gradient(x)), cbf.gradient(x).shape) == (type(x), x.shape)
+    x = tensor([0.1, 0.2]).requires_grad_()
+    assert torch.allclose(torch.autograd.grad(cbf.value(x), x)[0], cbf.gradient(x))
+    with pytest.raises(InputError, match=r"shape \(..., 2\)"):
+        cbf.value(np.ones((2, 3)))

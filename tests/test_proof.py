@@ -1,0 +1,258 @@
+"""Barriers whose validity is known in closed form, on both sides of the edge."""
+
+import math
+
+import pytest
+import torch
+from helpers import ball_barrier, changed, named_problem, problem, random_barrier, tensor
+from scipy.stats import binom
+
+from frtcbf import CBF, InputError, ProofSettings, check
+from frtcbf.problem.geometry import Geometry
+from frtcbf.proof.claim import Claim
+from frtcbf.proof.prover import Prover
+from frtcbf.proof.statistics import samples_needed
+from frtcbf.symbolic.affine import Affine
+from frtcbf.tensors import Random
+
+STABLE = {"x": "-x", "y": "-y"}
+QUICK = ProofSettings(seconds=20, violation_share=1e-3)
+SPIKE = "max(0, 1 - abs(x - 0.61803)/2e-6)"
+
+
+def prove(cbf, seconds=20):
+    """The proof alone: the search must not be what catches a fault."""
+    return Prover(cbf.barrier, Geometry(cbf.problem)).prove(seconds)
+
+
+def pair(size):
+    return [-size, size]
+
+
+def edge_cases(step):
+    """With W = 1 - |x|^2, each is valid exactly if step > 0. The values are (condition, problem)."""
+    less, more = 1 - step, 1 + step
+    round_inputs = {"control_set": "ellipsoid", "disturbance_set": "ellipsoid"}
+    return {
+        "actuator": (3, problem({"x": "x + u"}, controls={"u": pair(more)})),
+        "one-sided actuator": (3, problem({"x": "x + u - 2"}, controls={"u": [less, 4]})),
+        "disturbance": (
+            3,
+            problem({"x": "u + d"}, controls={"u": pair(1)}, disturbances={"d": [0, less]}),
+        ),
+        "round actuator": (
+            3,
+            problem(
+                {"x": "x + u", "y": "y + w"},
+                controls={"u": pair(1 + 100 * step), "w": pair(1 + 100 * step)},
+                **round_inputs,
+            ),
+        ),
+        "round disturbance": (
+            3,
+            problem(
+                {"x": "d - x", "y": "e - y"},
+                disturbances={"d": pair(1 - 100 * step), "e": pair(1 - 100 * step)},
+                **round_inputs,
+            ),
+        ),
+        "steering": (3, problem({"x": "x + tan(u)"}, controls={"u": pair(math.atan(more))})),
+        "unknown gain": (
+            3,
+            problem({"x": "x + u*d"}, controls={"u": pair(1)}, disturbances={"d": [more, 2]}),
+        ),
+        "small gamma": (3, problem({"x": "x*(1 - 2*x^2)"}, gamma=(6 - math.sqrt(32)) * more)),
+        "initial set": (1, problem(STABLE, {"type": "ellipsoid", "radii": [0.2, less]})),
+        "initial corner": (
+            1,
+            problem(STABLE, {"type": "box", "low": [0, 0], "high": [0.6, 0.8 * less]}),
+        ),
+        "half plane": (2, problem(STABLE, constraint=f"0.6*x + 0.8*y <= {more}")),
+        "obstacle": (
+            2,
+            problem(
+                STABLE,
+                constraint={
+                    "type": "complement",
+                    "of": {"type": "ball", "center": [0.9, 1.2], "radius": 0.5 * less},
+                },
+            ),
+        ),
+        "domain edge": (2, problem(STABLE, states={"x": [-2, more], "y": [-1.7, 2]})),
+    }
+
+
+@pytest.mark.parametrize("name", edge_cases(0))
+def test_just_valid_is_proved_and_just_invalid_is_refuted(name):
+    assert prove(ball_barrier(edge_cases(1e-6)[name][1])).proved
+    condition, faulty = edge_cases(-1e-6)[name]
+    assert not prove(ball_barrier(faulty)).proved
+    verdict = check(ball_barrier(faulty), settings=QUICK)
+    assert (verdict.verdict, verdict.condition) == ("refuted", condition)
+    assert (math.hypot(*verdict.counterexample) > 1) == (condition == 1)
+
+
+@pytest.mark.parametrize("others", [{}, {"y": "-y"}], ids=["one state", "two states"])
+def test_a_violation_a_millionth_of_the_domain_wide(others):
+    verdict = check(ball_barrier(problem({"x": f"-x + 9*{SPIKE}", **others})), settings=QUICK)
+    assert (verdict.verdict, verdict.condition) == ("refuted", 3)
+    assert verdict.counterexample[0] == pytest.approx(0.61803, abs=2e-6)
+
+
+def test_an_island_outside_the_constraint():
+    subject = problem({"x": "-x"})
+    assert prove(ball_barrier(subject, tent=(1.77, 2e-6, 2))).proved
+    island = ball_barrier(subject, tent=(1.77, 2e-6, 3))
+    verdict = check(island, settings=QUICK)
+    assert (verdict.verdict, verdict.condition) == ("refuted", 2)
+    assert verdict.counterexample[0] > 1.5
+    assert island.value(verdict.counterexample) >= 0
+
+
+def test_a_sliver_of_the_initial_set_left_uncovered():
+    notch = ball_barrier(problem(STABLE), tent=(0.3137, 2e-6, -1))
+    (x, y) = prove(notch).outcomes[1].counterexample
+    assert math.hypot(x, y) <= 0.5
+    assert notch.value([x, y]) < 0
+
+
+def test_an_initial_set_beyond_the_domain_is_not_covered():
+    far = {"type": "ball", "radius": 0.1, "center": [5, 0]}
+    subject = problem(STABLE, {"type": "union", "of": [{"type": "ball", "radius": 0.5}, far]})
+    verdict = check(ball_barrier(subject), settings=QUICK)
+    assert (verdict.verdict, verdict.condition) == ("refuted", 1)
+
+
+def test_only_may_leave_lets_the_set_touch_the_edge():
+    states = {"x": [-0.8, 2], "y": [-2, 2]}
+    assert check(ball_barrier(problem(STABLE, states=states)), settings=QUICK).condition == 2
+    assert prove(ball_barrier(problem(STABLE, states=states, may_leave=["x"]))).proved
+    assert not prove(ball_barrier(problem(STABLE, states=states, may_leave=["y"]))).proved
+
+
+def test_a_seam_in_a_periodic_state():
+    assert prove(ball_barrier(problem(STABLE, periodic=["x"]))).proved
+    cut = problem(STABLE, states={"x": [-0.8, 2], "y": [-2, 2]}, periodic=["x"])
+    verdict = check(ball_barrier(cut), settings=QUICK)
+    assert (verdict.verdict, verdict.counterexample[0]) == ("refuted", -0.8)
+    unproved = check(ball_barrier(cut), settings=ProofSettings(enabled=False))
+    assert not unproved.is_valid
+
+
+def test_a_periodic_barrier_with_another_period_has_a_seam():
+    subject = named_problem("hanging")
+    cbf = random_barrier(subject)
+    left, right = cbf.value([[-math.pi, 1], [math.pi, 1]])
+    assert left == pytest.approx(right)
+    assert Claim(cbf.barrier, subject).seams == []
+    assert Claim(cbf.barrier, changed(subject, system__states__θ=[-3, 3])).seams == [0]
+
+
+def test_the_control_may_not_see_the_disturbance():
+    """For each d some u is safe, but no u is safe for every d."""
+    subject = problem({"x": "0.1*x + u*d"}, controls={"u": pair(1)}, disturbances={"d": pair(1)})
+    assert not prove(ball_barrier(subject)).proved
+    squared = problem(
+        {"x": "x*((u - d)^2 - 0.5)"}, controls={"u": pair(1)}, disturbances={"d": pair(1)}
+    )
+    assert check(ball_barrier(squared), settings=QUICK).verdict == "refuted"
+
+
+def test_a_bad_disturbance_between_the_nodes():
+    def spiked(height):
+        push = f"{height}*max(0, 1 - abs(d - 0.06)/0.01)"
+        return ball_barrier(problem({"x": f"-x + {push}"}, disturbances={"d": pair(1)}))
+
+    assert prove(spiked(0.01)).proved
+    assert not check(spiked(2), settings=QUICK).is_valid
+
+
+@pytest.mark.parametrize(
+    "rate",
+    ["-x*(x - 0.3)/(x - 0.3)", "-x + 0*log(abs(x - 0.3))", "-x + 0*exp(1000*x)", "-x + 0*sqrt(x)"],
+)
+def test_undefined_dynamics_are_never_proved(rate):
+    assert not prove(ball_barrier(problem({"x": rate}))).proved
+
+
+def test_dynamics_may_be_undefined_outside_the_safe_set():
+    assert prove(ball_barrier(problem({"x": "-x*sqrt(1.2 - x)/(1.3 + x)"}))).proved
+
+
+@pytest.mark.parametrize("weight", [math.nan, math.inf, 1e200])
+def test_broken_weights_are_never_proved(weight):
+    cbf = ball_barrier(problem(STABLE), tent=(0, 1, 0.01))
+    cbf.barrier.layers[0].weight[0, 0] = cbf.barrier.layers[1].weight[0, 0] = weight
+    assert not prove(cbf, 1).proved
+    assert not check(cbf, settings=ProofSettings(seconds=1)).is_valid
+
+
+def test_every_function_can_be_proved():
+    wobble = (
+        "sin(x) + cos(y) + tan(x/2) + tanh(y) + atan(x) + exp(y) + log(3 + x) + sqrt(x^2 + y^2)"
+    )
+    dynamics = {"x": f"-x + ({wobble})/20", "y": "-y + (abs(x) + min(x, y) + max(x, y))/20"}
+    assert prove(ball_barrier(problem(dynamics, constraint="sqrt(x^2 + y^2) <= 1.1"))).proved
+
+
+@pytest.mark.parametrize(
+    "name", ["pendulum", "dubins", "cartpole", "obstacle", "bicycle", "unknown_mass", "two_bays"]
+)
+def test_a_discharged_box_holds_no_violation(name):
+    """Random barriers break a condition somewhere, so both answers occur."""
+    subject, random = named_problem(name), Random(name)
+    barrier, domain = random_barrier(subject).barrier, subject.domain
+    claim, center = Claim(barrier, subject), domain.sample(3000, random)
+    radius = tensor(domain.width) * 10 ** (-0.7 - 2 * random.uniform(3000, 1))
+    low, high = (
+        (center + side * radius).clamp(tensor(domain.low), tensor(domain.high)) for side in (-1, 1)
+    )
+    x = torch.lerp(low, high, (1.5 * random.uniform(40, 3000, len(domain)) - 0.25).clamp(0, 1))
+    value, gradient = barrier.value_and_gradient(x)
+    decays = subject.dynamics.hamiltonian(x, gradient) + subject.gamma * value <= 0
+    kinds_broken = 0
+    for holds, broken in (
+        (claim.initial_holds, (subject.initial.level(x) >= 0) & (value < 0)),
+        (claim.constraint_holds, (subject.constraint.level(x) < 0) & (value >= 0)),
+        (claim.barrier_holds, decays & (value >= 0)),
+    ):
+        discharged = holds(Affine.from_box(low, high))
+        assert not broken[:, discharged].any()
+        assert discharged.float().mean() > 0.2
+        kinds_broken += int(broken.any())
+    assert kinds_broken
+
+
+def test_a_spent_budget_gives_sampled_with_its_bound():
+    subject = problem({name: f"-{name}" for name in "abcdefghij"})
+    verdict = check(
+        ball_barrier(subject), settings=ProofSettings(seconds=0.5, violation_share=1e-3)
+    )
+    assert verdict.verdict == "sampled"
+    assert 0 <= verdict.proof["barrier"]["share_proved"] < 1
+    assert len(verdict.proof["barrier"]["open_region"]) == 10
+    for name in ("inside", "boundary"):
+        bound = verdict.statistics[name]
+        assert bound["share_at_most"] <= 1e-3
+        assert binom.cdf(0, bound["samples"], bound["share_at_most"]) < 1e-3 / 4
+    assert verdict.safe_set["volume"] == pytest.approx(math.pi**5 / 120, rel=0.3)
+
+
+def test_the_search_finds_a_thin_valley_in_ten_states():
+    """The control wins unless a = b = 0 to within a thousandth, and only where j is near 1."""
+    dynamics = {name: f"-{name}" for name in "cdefghi"} | {"a": "u", "b": "w", "j": "0.01*j"}
+    subject = problem(dynamics, controls={"u": pair(100), "w": pair(100)})
+    verdict = check(ball_barrier(subject), settings=ProofSettings(enabled=False))
+    assert (verdict.verdict, verdict.condition) == ("refuted", 3)
+
+
+def test_the_sample_count_is_the_binomial_one():
+    count = samples_needed(1e-5, 1e-3)
+    assert binom.cdf(0, count, 1e-5) <= 1e-3 < binom.cdf(0, count - 1, 1e-5)
+
+
+def test_a_stored_verdict_is_not_trusted_and_states_must_match():
+    liar = ball_barrier(problem({"x": "x"}), verdict="proved")
+    assert check(liar).verdict == "refuted"
+    with pytest.raises(InputError, match="same names"):
+        CBF(liar.barrier, problem({"y": "y"}))
