@@ -44,8 +44,8 @@ def suggest(name: object, known: Iterable[str]) -> str:
     """Name the likely fix for a misspelt name."""
     names = list(known)
     close = difflib.get_close_matches(str(name), names, n=1)
-    guess = f"did you mean {close[0]!r}? " if close else ""
-    return f"{guess}Choose from: {', '.join(names[:40]) or '(none)'}"
+    guess = f"did you mean {close[0]!r}? Choose" if close else "choose"
+    return f"{guess} from: {', '.join(names[:40]) or '(none)'}"
 
 
 def require_choice(value: object, choices: Iterable[str], key: str) -> None:

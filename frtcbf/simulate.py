@@ -16,15 +16,12 @@ def simulate(config: Config) -> int:
         write_json,
     )
     from frtcbf.options import checked, updated
-    from frtcbf.problem.reading import parse_yaml
     from frtcbf.report.drawing import save
     from frtcbf.report.rollout_plots import RolloutPlots
     from frtcbf.report.summary import as_text
 
     cbf = load(required_path(config, "run", "DIR"))
     options = {key: value for key, value in config.items() if key not in ("run", "out", "animate")}
-    if str(options["controller"]).startswith("{") and isinstance(options["controller"], str):
-        options["controller"] = parse_yaml(options["controller"].replace(":", ": "))[0]
     animate = checked(config["animate"], bool, "animate")
     simulation = Simulation(cbf, updated(SimulationSettings(), options))
     folder = output_folder(config, "out") or new_folder(cbf.problem.name, "simulate_")

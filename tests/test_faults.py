@@ -37,12 +37,12 @@ def wait_for_step(folder, step, process):
 
 def test_a_run_survives_each_kind_of_stop(trained, tmp_path):
     words = ["run_dir=run", "resume=true", "logger=csv"]
-    last = result_of(trained())["training"]["steps"]
-    for number, share in ((signal.SIGTERM, 0.15), (signal.SIGKILL, 0.55), (signal.SIGINT, 0.65)):
+    for number in (signal.SIGTERM, signal.SIGKILL, signal.SIGINT):
+        reached = max((row["step"] for row in read_metrics(tmp_path / "run")), default=0)
         with subprocess.Popen(
             [sys.executable, "-m", "frtcbf.train", *words], stderr=subprocess.PIPE, text=True
         ) as process:
-            wait_for_step(tmp_path / "run", share * last, process)
+            wait_for_step(tmp_path / "run", reached + 30, process)
             if number == signal.SIGKILL:
                 assert "another process" in command("train", *words, expect=2).err
             process.send_signal(number)

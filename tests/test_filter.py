@@ -181,7 +181,7 @@ def test_nonlinear_inputs_give_safe_and_near_controls(name):
     cbf = random_barrier(subject)
     x, nominal = subject.domain.sample(300, random), subject.controls.sample(300, random)
     control, status = SafetyFilter(cbf, allow_unverified=True)(x, nominal)
-    d = torch.linspace(*subject.disturbances.low, *subject.disturbances.high, 101).double()[:, None]
+    d = tensor(np.linspace(subject.disturbances.low, subject.disturbances.high, 101))
 
     def surplus(u):
         rates = (subject.dynamics(x[:, None], u[..., None, :], d) * cbf.gradient(x)[:, None]).sum(

@@ -286,7 +286,7 @@ def test_a_hopeless_start_is_refused_or_diagnosed():
 
 def test_a_small_gamma_is_diagnosed():
     subject = problem({"x": "x*(1 - 2*x^2)"}, {"type": "ball", "radius": 1}, gamma=0.01)
-    run = frtcbf.fit(subject, trainer={"attempts": 1, "max_steps": 100}, **QUIET)
+    run = frtcbf.fit(subject, model={"hidden": []}, trainer={"max_steps": 100}, **QUIET)
     assert "gamma is too small" in run.result["diagnosis"]
 
 

@@ -210,6 +210,7 @@ DOUBLING = "".join(f"    d{i + 1}: d{i}*d{i} + 1\n" for i in range(60))
         (CLEAN.replace("  name", "\tname"), "line 4: .*tabs"),
         (CLEAN.replace("gamma: 2", "gamma: !!python/name:os.getcwd x"), "not data"),
         (CLEAN.replace("gamma: 2", "gamma: ${oc.env:HOME}"), "line 15: .*unexpected"),
+        (CLEAN.replace("9.81", "max(9, 10)"), "line 8: .*in quotes"),
         (ALIASES, "aliases"),
         ("a: &a [*a]", "nested"),
         ("[" * 5000, "nested"),

@@ -43,21 +43,19 @@ class _Job:
     def __call__(self, composed: DictConfig) -> None:
         config: Any = OmegaConf.to_container(composed, resolve=True)
         folder = sweeps.job_folder()
-        if folder is None:
-            self.exit_code = self.command(config)
-            return
-        # One job's fault must not stop the rest; a signal does.
+        # One job's fault must not stop the rest of a sweep; a signal does.
         try:
-            code, note = self.command(config), ""
-        except Interrupted:
-            raise
+            self.exit_code, note = self.command(config), ""
         except FrtcbfError as error:
             _report(error)
-            code, note = error.exit_code, str(error)
+            if isinstance(error, Interrupted):
+                sys.exit(error.exit_code)
+            self.exit_code, note = error.exit_code, str(error)
         except Exception as error:
             traceback.print_exc()
-            code, note = 1, repr(error)
-        sweeps.record_job(folder, config, code, note)
+            self.exit_code, note = 1, repr(error)
+        if folder is not None:
+            sweeps.record_job(folder, config, self.exit_code, note)
 
 
 def _report(error: object) -> None:

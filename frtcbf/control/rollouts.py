@@ -1,5 +1,6 @@
 """Closed-loop rollouts with a held control, with and without the filter."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -63,6 +64,10 @@ class Rollouts:
 
 def _expression_controller(problem: Problem, given: Any) -> Callable[[Tensor, float], Tensor]:
     names, states = problem.controls.names, problem.domain.names
+    if isinstance(given, str) and ":" in given:
+        # Split by hand, since YAML would cut at the comma of max(a, b).
+        _, *parts = re.split(r"(?:^|,)\s*([^\s,:]+)\s*:", given.strip().strip("{}"))
+        given = {name: text.strip(" '\"") for name, text in zip(parts[::2], parts[1::2], strict=True)}
     if not isinstance(given, Mapping):
         if len(names) != 1:
             raise InputError(

@@ -104,7 +104,7 @@ class Solver:
                     bound = float((value - before).abs().max()) / math.expm1(discount * dt * count)
                     settled = 2 * (bound <= settings.tolerance * float(-step.ceiling.min()))
                 else:
-                    settled = (quiet + 1) * _front_is_still(before, value)
+                    settled = (quiet + 1) * _front_is_still(self.direction * before, self.direction * value)
                 quiet = 0 if horizon else settled
         if not value.isfinite().all():
             raise InputError("the solution blew up; lower grid.dt or use grid.precision=64", "grid")
@@ -132,7 +132,7 @@ def _local_change(value: Tensor) -> Tensor:
 
 
 def _front_is_still(before: Tensor, after: Tensor) -> bool:
-    """Whether the zero level moved by under a fiftieth of a cell, and the values above it too."""
+    """Whether the zero level moved by under a fiftieth of a cell, and the values in the set too."""
     change = _local_change(after).clamp(min=0.1)
     watched = (after >= -change) | (before >= 0)
     return bool((((after - before).abs() <= 0.02 * change) | ~watched).all())

@@ -63,7 +63,8 @@ class BarrierModule(LightningModule):
         if done == 0 or (done + 1) % self.settings.logger.every == 0:
             metrics = {f"loss/{name}": term for name, term in (terms | {"total": loss}).items()}
             metrics["sampler/acceptance"] = batch.acceptance
-            self.log_dict(metrics, batch_size=1, sync_dist=True)
+            with loss.device:  # Lightning makes its accumulators on the default device
+                self.log_dict(metrics, batch_size=1, sync_dist=True)
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:

@@ -77,10 +77,12 @@ class ScaledObjective:
     def __init__(self, barrier: Barrier, geometry: Geometry, margin: float, rate: float) -> None:
         self.barrier, self.geometry, self.problem = barrier, geometry, geometry.problem
         self.margin, self.growth = margin, 0.0
-        self.rate = min(rate, self.problem.gamma)
+        # The unit of the Hamiltonian. A tiny gamma must not make it drown the inclusion term.
+        self.rate = min(rate, max(self.problem.gamma, rate / 10))
+        self.decay_margin = margin * min(1.0, self.problem.gamma / self.rate)
         self.clearance = min(margin, geometry.least_clearance / 4)
         self.ceiling_scale = 1.0
-        self.targets = {INITIAL: margin, CONSTRAINT: self.clearance, BARRIER: margin * self.rate}
+        self.targets = {INITIAL: margin, CONSTRAINT: self.clearance, BARRIER: self.decay_margin * self.rate}
         if barrier.anchor is not None:
             x = geometry.points
             level = barrier.anchor_level(x)
@@ -127,7 +129,7 @@ class ScaledObjective:
         interior[edge] &= ~on_edge
         # Near the boundary, raising W would only move the boundary outward.
         held = torch.lerp(value.detach(), value, value.detach().clamp(0, 1))
-        decay = losses.supersolution_loss(rate, held, self.problem.gamma / self.rate, self.margin)
+        decay = losses.supersolution_loss(rate, held, self.problem.gamma / self.rate, self.decay_margin)
         terms["supersolution"] = masked_mean(decay, interior)
         terms["inclusion"] = terms["inclusion"] + self._inclusion(batch) + keep_off
         if self.barrier.layers and self.barrier.anchor is None:

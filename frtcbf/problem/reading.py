@@ -90,6 +90,20 @@ def _check_limits(entries: int, depth: int, line: int) -> None:
         raise InputError(f"line {line}: over {MOST_ENTRIES} entries, aliases included; use fewer")
 
 
+def _refuse_cut_calls(node: yaml.Node) -> None:
+    """Within [] or {}, YAML ends a plain value at the comma of max(a, b)."""
+    if not getattr(node, "flow_style", False):
+        return
+    for item in node.value:
+        part = item[1] if isinstance(item, tuple) else item
+        is_plain = isinstance(part, yaml.ScalarNode) and part.style is None
+        if is_plain and part.value.count("(") > part.value.count(")"):
+            raise InputError(
+                f"line {part.start_mark.line + 1}: {shorten(part.value)} lacks a ')'; within [] or "
+                "{}, put an expression that has a comma in quotes"
+            )
+
+
 class _Walker:
     def __init__(self) -> None:
         self.lines: dict[str, int] = {}
@@ -105,6 +119,7 @@ class _Walker:
         if isinstance(node, yaml.ScalarNode):
             return None if node.style is None and node.value in ("", "~", "null") else node.value
         prefix = f"{key}." if key else ""
+        _refuse_cut_calls(node)
         if isinstance(node, yaml.SequenceNode):
             return [
                 self.plain(item, f"{prefix}{i}", depth + 1) for i, item in enumerate(node.value)

@@ -1,0 +1,57 @@
+"""The default command and a fast paper-sized step, against the plain step of baseline.py."""
+
+import statistics
+import sys
+import time
+
+from baseline import plain_step_seconds
+from certify import train
+
+
+def fast_step_seconds(steps=6):
+    """Everything that a step does, at the paper's network and batch sizes. The first is set-up."""
+    import torch
+
+    from frtcbf import Settings
+    from frtcbf.cli.problems import shipped_problem
+    from frtcbf.learning.optimizers import make_optimizer
+    from frtcbf.learning.plan import Attempt
+    from frtcbf.learning.stage import Context, begin_stage
+    from frtcbf.options import updated
+    from frtcbf.problem.geometry import Geometry
+    from frtcbf.problem.room import Room
+    from frtcbf.tensors import CPU, Random
+
+    sampler = {"uniform": 40_000, "boundary": 5000, "inside": 0, "hard": 0, "epsilon": 0.05}
+    recipe = {"model": {"head": "paper"}, "loss": {"form": "paper"}, "sampler": sampler}
+    geometry = Geometry(shipped_problem("double_integrator"))
+    context = Context(geometry, Room(geometry), updated(Settings(), recipe), CPU)
+    stage = begin_stage(context, Attempt("paper", (512,) * 3, 10.0, steps, 0.0, "none"), 0, None)
+    optimizer, seconds = make_optimizer(stage.barrier.parameters(), "adam", 1e-5), []
+    for step in range(steps + 1):
+        start = time.perf_counter()
+        batch = stage.sampler.draw(step, Random(step, dtype=torch.float32))
+        optimizer.zero_grad()
+        sum(stage.objective(batch).values()).backward()
+        optimizer.step()
+        seconds.append(time.perf_counter() - start)
+    return statistics.mean(seconds[1:]), float(batch.acceptance)
+
+
+def main(seeds="10"):
+    # The commands go first: a child's peak memory starts from that of its parent.
+    runs = [train("double_integrator", seed) for seed in range(int(seeds))]
+    baseline = statistics.median(plain_step_seconds(seed) for seed in range(3))
+    fast, acceptance = fast_step_seconds()
+    print(f"baseline step: {baseline:.1f} s (median of 3)")
+    print(f"fast step: {fast:.2f} s, {baseline / fast:.1f} times faster, {acceptance:.1%} accepted")
+    for seed, run in enumerate(runs):
+        share = run["training"]["proof_seconds"] / run["seconds"]
+        print(
+            f"seed {seed}: {run['verdict']}, {run['seconds']:.1f} s = {run['seconds'] / baseline:.2f} "
+            f"baseline steps, proof {share:.1%} of it, {run['megabytes']:.0f} MB"
+        )
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
