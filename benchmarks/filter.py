@@ -8,7 +8,12 @@ import time
 from pathlib import Path
 
 # cbfpy's own advice for a CPU.
-os.environ.update(JAX_ENABLE_X64="1", JAX_PLATFORMS="cpu", XLA_FLAGS="--xla_cpu_multi_thread_eigen=false")
+os.environ.update(
+    JAX_ENABLE_X64="1",
+    JAX_PLATFORMS="cpu",
+    OPENBLAS_NUM_THREADS="1",
+    XLA_FLAGS="--xla_cpu_multi_thread_eigen=false",
+)
 
 import cbfpy
 import jax
@@ -40,7 +45,10 @@ int main(void) {
 
 def peer_filter(cbf):
     shape = cbf.barrier.architecture
-    layers = [(jnp.array(layer.weight.numpy()), jnp.array(layer.bias.numpy())) for layer in cbf.barrier.layers]
+    layers = [
+        (jnp.array(layer.weight.numpy()), jnp.array(layer.bias.numpy()))
+        for layer in cbf.barrier.layers
+    ]
 
     class Config(cbfpy.CBFConfig):
         def f(self, z):
@@ -74,7 +82,9 @@ def timings(function, calls):
 def c_timings(safe, x, nominal, folder):
     for name, text in (c_files(safe.law, "cbf") | {"timer.c": TIMER}).items():
         (folder / name).write_text(text)
-    subprocess.run(["cc", "-std=c99", "-O3", "timer.c", "cbf.c", "-o", "timer", "-lm"], cwd=folder, check=True)
+    subprocess.run(
+        ["cc", "-std=c99", "-O3", "timer.c", "cbf.c", "-o", "timer", "-lm"], cwd=folder, check=True
+    )
     rows = np.hstack([x, nominal]).tobytes()
     done = subprocess.run([folder / "timer"], input=rows, capture_output=True, check=True)
     return list(map(float, done.stdout.split()))
@@ -82,7 +92,9 @@ def c_timings(safe, x, nominal, folder):
 
 def main(folder, run=None):
     options = {"run_dir": folder / "run", "logger": {"mode": "disabled"}}
-    cbf = frtcbf.load(run) if run else frtcbf.fit(shipped_problem("double_integrator"), **options).cbf
+    cbf = (
+        frtcbf.load(run) if run else frtcbf.fit(shipped_problem("double_integrator"), **options).cbf
+    )
     random = np.random.default_rng(0)
     x = random.uniform(-10, 10, (80_000, 2))
     x, nominal = x[cbf.value(x) >= 0][:10_000], random.uniform(-1, 1, (10_000, 1))
@@ -95,7 +107,9 @@ def main(folder, run=None):
             "cbfpy": timings(lambda *a: peer(*a).block_until_ready(), singles),
             "frtcbf from Python": timings(safe, singles),
             "frtcbf in C": c_timings(safe, x, nominal, folder),
-            "frtcbf from Python, no compiler": timings(frtcbf.SafetyFilter(cbf, native=False), singles[:2000]),
+            "frtcbf from Python, no compiler": timings(
+                frtcbf.SafetyFilter(cbf, native=False), singles[:2000]
+            ),
         },
         "10,000 states": {
             "cbfpy": timings(lambda *a: vectorised(*a).block_until_ready(), [(x, nominal)] * 100),

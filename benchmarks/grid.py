@@ -1,7 +1,8 @@
 """The grid solver beside hj_reachability: same grid, horizon and order, each in its own process.
 
 Accuracy is intersection over union: with the exact FRT for the double integrator, and for Air3D
-with hj_reachability's own solution on a grid twice as fine.
+with hj_reachability's own solution on a grid twice as fine. Points exactly on the FRT's edge,
+which rounding decides, are left out. `compiled_finer` has a fifth more points an axis.
 """
 
 import json
@@ -9,6 +10,7 @@ import os
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -28,16 +30,25 @@ AIR3D = {
 }
 
 
-def ours(case, shape, horizon, compiled):
-    import warnings
+def ours(case, shape, horizon, solver):
+    import torch
 
     from frtcbf import GridSettings, Problem, solve
     from frtcbf.cli.problems import shipped_problem
+    from frtcbf.grid.mesh import Mesh
 
     warnings.simplefilter("ignore")
-    problem, kind = (Problem(AIR3D), "brt") if case == "air3d" else (shipped_problem(case), "undiscounted_frt")
-    settings = GridSettings(points=list(shape), horizon=horizon, compile=compiled, device="cpu")
-    return lambda: solve(problem, kind, settings).level < 0 if case == "air3d" else solve(problem, kind, settings).inside
+    backward = case == "air3d"
+    problem = Problem(AIR3D) if backward else shipped_problem(case)
+    points = [round(1.2 * count) if solver == "compiled_finer" else count for count in shape]
+    settings = GridSettings(points, horizon=horizon, compile=solver != "eager", device="cpu")
+    states = Mesh(problem.domain, shape, torch.device("cpu"), torch.float64).states()
+
+    def run():
+        level = solve(problem, "brt" if backward else "undiscounted_frt", settings).level_at(states)
+        return (level < 0 if backward else level > 0).numpy()
+
+    return run
 
 
 def peer(case, shape, horizon):
@@ -67,7 +78,9 @@ def peer(case, shape, horizon):
         start = (grid.states**2).sum(-1) / 16 - 1
     tube = hj.solver.backwards_reachable_tube
     settings = hj.SolverSettings.with_accuracy("very_high", hamiltonian_postprocessor=tube)
-    return lambda: np.asarray(hj.step(settings, dynamics, grid, 0.0, start, -horizon, progress_bar=False)) < 0
+    return lambda: (
+        np.asarray(hj.step(settings, dynamics, grid, 0.0, start, -horizon, progress_bar=False)) < 0
+    )
 
 
 def measure(solver, case, path):
@@ -76,7 +89,7 @@ def measure(solver, case, path):
         fine = (2 * shape[0] - 1, 2 * shape[1] - 1, 2 * shape[2])
         np.save(path, peer(case, fine, horizon)()[::2, ::2, ::2])
         return
-    run = peer(case, shape, horizon) if solver == "peer" else ours(case, shape, horizon, solver == "compiled")
+    run = peer(case, shape, horizon) if solver == "peer" else ours(case, shape, horizon, solver)
     seconds = []
     for _ in range(4):
         start = time.perf_counter()
@@ -87,9 +100,12 @@ def measure(solver, case, path):
 
 
 def exact_tube():
-    p, v = np.meshgrid(*[np.linspace(-10, 10, 201)] * 2, indexing="ij")
-    wing = (v > 0) & (v < 15**0.5) & (p > 0) & (p < np.minimum(4 + v**2 / 2, 8.5 - v**2 / 2))
-    return (p**2 + v**2 < 16) | wing | wing[::-1, ::-1]
+    """In integers, tenths of a unit: the FRT, and the points that are not exactly on its edge."""
+    p, v = np.meshgrid(*[np.arange(-100, 101)] * 2, indexing="ij")
+    room = np.minimum(800 + v**2, 1700 - v**2) - 20 * p
+    wing = np.where((v >= 0) & (v**2 < 1500) & (p > 0), room, -1)
+    level = np.maximum(1600 - p**2 - v**2, np.maximum(wing, wing[::-1, ::-1]))
+    return level > 0, level != 0
 
 
 def main():
@@ -101,14 +117,19 @@ def main():
         for case in CASES:
             if case == "air3d":
                 run_measured([__file__, "reference", case, path])
-            truth = np.load(path) if case == "air3d" else exact_tube()
-            for solver in ("peer", "compiled", "eager"):
+            truth, counted = (np.load(path), True) if case == "air3d" else exact_tube()
+            for solver in ("peer", "compiled", "eager", "compiled_finer")[: 3 + (case == "air3d")]:
                 _, megabytes, output = run_measured([__file__, solver, case, path])
-                first, warm = json.loads(next(line for line in output.splitlines() if line[:1] == "["))
+                first, warm = json.loads(
+                    next(line for line in output.splitlines() if line[:1] == "[")
+                )
                 inside = np.load(path)
                 if solver == "peer":
                     peer_warm, peer_inside = warm, inside
-                accuracy, agreement = ((inside & other).sum() / (inside | other).sum() for other in (truth, peer_inside))
+                accuracy, agreement = (
+                    (inside & other & counted).sum() / ((inside | other) & counted).sum()
+                    for other in (truth, peer_inside)
+                )
                 name = "hj_reachability" if solver == "peer" else f"frtcbf, {solver}"
                 print(
                     f"| {case} | {name} | {first:.1f} | {warm:.2f} | {peer_warm / warm:.1f} | "

@@ -244,7 +244,11 @@ def test_the_papers_recipe_is_exact_and_its_loss_falls(monkeypatch):
     ):
         assert line in shown
     small = ["sampler.uniform=1000", "sampler.boundary=20", "trainer.max_steps=8"]
-    states, recorded, step = INTEGRATOR.domain.sample(2000, Random(0)).float(), [], Stage.update_average
+    states, recorded, step = (
+        INTEGRATOR.domain.sample(2000, Random(0)).float(),
+        [],
+        Stage.update_average,
+    )
 
     def record(stage):
         """On fixed states, since fresh batches this small hide so slow a fall."""

@@ -67,7 +67,9 @@ def _expression_controller(problem: Problem, given: Any) -> Callable[[Tensor, fl
     if isinstance(given, str) and ":" in given:
         # Split by hand, since YAML would cut at the comma of max(a, b).
         _, *parts = re.split(r"(?:^|,)\s*([^\s,:]+)\s*:", given.strip().strip("{}"))
-        given = {name: text.strip(" '\"") for name, text in zip(parts[::2], parts[1::2], strict=True)}
+        given = {
+            name: text.strip(" '\"") for name, text in zip(parts[::2], parts[1::2], strict=True)
+        }
     if not isinstance(given, Mapping):
         if len(names) != 1:
             raise InputError(

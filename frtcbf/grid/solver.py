@@ -104,7 +104,9 @@ class Solver:
                     bound = float((value - before).abs().max()) / math.expm1(discount * dt * count)
                     settled = 2 * (bound <= settings.tolerance * float(-step.ceiling.min()))
                 else:
-                    settled = (quiet + 1) * _front_is_still(self.direction * before, self.direction * value)
+                    settled = (quiet + 1) * _front_is_still(
+                        self.direction * before, self.direction * value
+                    )
                 quiet = 0 if horizon else settled
         if not value.isfinite().all():
             raise InputError("the solution blew up; lower grid.dt or use grid.precision=64", "grid")

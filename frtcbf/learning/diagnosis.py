@@ -32,7 +32,9 @@ def diagnose(context: Context, barrier: Barrier, verdict: Verdict, diverged: boo
     suspects = geometry.points[barrier(geometry.points).argsort()[:256]]
     if (state := doomed_state(geometry, context.room, suspects)) is not None:
         where = problem.domain.describe(state)
-        return f"C is probably not viable: no control tried keeps ({where}) in X. {NOT_VIABLE_REMEDY}"
+        return (
+            f"C is probably not viable: no control tried keeps ({where}) in X. {NOT_VIABLE_REMEDY}"
+        )
     if context.settings.loss.form == "paper":
         return "The paper's recipe has no margins and seldom ends valid; use the default one."
     for factor in (1, 5, 50):
@@ -52,7 +54,9 @@ def _passes_with(context: Context, barrier: Barrier, gamma: float) -> bool:
         margin = context.settings.loss.margin
         attempt = Attempt(shape.head, shape.hidden, shape.beta, _TRIAL_STEPS, margin, "previous")
         cloud = explore(barrier, geometry, samples, random).inside
-        stage = Stage(dataclasses.replace(context, geometry=geometry, device=CPU), attempt, barrier, cloud)
+        stage = Stage(
+            dataclasses.replace(context, geometry=geometry, device=CPU), attempt, barrier, cloud
+        )
         optimizer = make_optimizer(stage.barrier.parameters(), "soap", 0.0)
         for step in range(_TRIAL_STEPS):
             batch = stage.sampler.draw(step, Random("diagnosis", step, dtype=context.dtype))

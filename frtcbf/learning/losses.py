@@ -1,6 +1,6 @@
 """The paper's three loss terms for one state each, and the means taken of them."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
@@ -29,10 +29,6 @@ def invariance_loss(hamiltonian: Tensor, margin: float = 0.0) -> Tensor:
     return shortfall(hamiltonian, margin)
 
 
-def masked_sum(losses: Tensor, mask: Tensor) -> Tensor:
-    return torch.where(mask, losses, 0.0).sum()
-
-
 def share_of_mean(total: Tensor, mask: Tensor) -> Tensor:
     """Scale a rank's masked sum so that the average over ranks is the mean over all their rows.
 
@@ -42,25 +38,22 @@ def share_of_mean(total: Tensor, mask: Tensor) -> Tensor:
 
 
 def masked_mean(losses: Tensor, mask: Tensor) -> Tensor:
-    return share_of_mean(masked_sum(losses, mask), mask)
+    return share_of_mean(torch.where(mask, losses, 0.0).sum(), mask)
 
 
 def streamed_sum(
-    function: Callable[..., Tensor],
-    columns: Sequence[Tensor],
-    parameters: Iterable[Tensor],
-    size: int,
+    function: Callable[[Tensor], Tensor], rows: Tensor, parameters: Iterable[Tensor], size: int
 ) -> Tensor:
     """The sum of a function over chunks of rows, with its gradient.
 
     Each chunk is differentiated at once, while it is still in the cache, and its graph is freed.
     """
-    if len(columns[0]) <= size:
-        return function(*columns)
+    if len(rows) <= size:
+        return function(rows).sum()
     weights = list(parameters)
     total, gradients = weights[0].new_zeros(()), [torch.zeros_like(weight) for weight in weights]
-    for chunk in zip(*(column.split(size) for column in columns), strict=True):
-        part = function(*chunk)
+    for chunk in rows.split(size):
+        part = function(chunk).sum()
         total += part.detach()
         for gradient, more in zip(
             gradients, torch.autograd.grad(part, weights, allow_unused=True), strict=True

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from frtcbf.barrier.network import Barrier
 from frtcbf.learning import losses
-from frtcbf.learning.losses import masked_mean, masked_sum, share_of_mean, shortfall
+from frtcbf.learning.losses import masked_mean, share_of_mean, shortfall
 from frtcbf.learning.samplers import Batch
 from frtcbf.problem.geometry import Geometry
 from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL
+from frtcbf.tensors import in_chunks
 
 CHUNK = 1024
 
@@ -31,40 +32,35 @@ class PaperObjective:
             ceiling = problem.constraint.level(rows) - self.margin
             return losses.inclusion_loss(
                 barrier.outputs(hidden), barrier.anchor_level(rows), ceiling
-            ).sum()
+            )
 
-        def supersolution(rows: Tensor, mask: Tensor) -> Tensor:
+        def supersolution(rows: Tensor) -> Tensor:
             value, gradient = barrier.value_and_gradient(rows)
             rate = problem.dynamics.hamiltonian(rows, gradient)
-            return masked_sum(
-                losses.supersolution_loss(rate, value, problem.gamma, self.margin), mask
-            )
+            return losses.supersolution_loss(rate, value, problem.gamma, self.margin)
 
-        def invariance(rows: Tensor, mask: Tensor) -> Tensor:
+        def invariance(rows: Tensor) -> Tensor:
             rate = problem.dynamics.hamiltonian(rows, barrier.value_and_gradient(rows)[1])
-            return masked_sum(losses.invariance_loss(rate, self.margin), mask)
+            return losses.invariance_loss(rate, self.margin)
 
-        def mean(
-            function: Callable[[Tensor, Tensor], Tensor], rows: Tensor, mask: Tensor
-        ) -> Tensor:
-            if rows.is_cuda:
-                return share_of_mean(function(rows, mask), mask)
-            # Dropping the masked rows would stall a GPU; on a CPU it saves most of the work.
-            return share_of_mean(
-                losses.streamed_sum(
-                    function, (rows[mask], mask[mask]), barrier.parameters(), CHUNK
-                ),
-                mask,
-            )
-
-        total = losses.streamed_sum(
-            inclusion, (x,), barrier.parameters(), len(x) if x.is_cuda else CHUNK
-        )
+        total = self._sum(inclusion, x)
         return {
-            "supersolution": mean(supersolution, x, torch.cat(values) >= 0),
+            "supersolution": self._hinge_mean(supersolution, x, torch.cat(values) >= 0),
             "inclusion": total / len(x),
-            "invariance": mean(invariance, batch.boundary, batch.accepted),
+            "invariance": self._hinge_mean(invariance, batch.boundary, batch.accepted),
         }
+
+    def _sum(self, loss: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+        size = CHUNK if rows.is_cpu else len(rows)
+        return losses.streamed_sum(loss, rows, self.barrier.parameters(), size)
+
+    def _hinge_mean(self, loss: Callable[[Tensor], Tensor], rows: Tensor, mask: Tensor) -> Tensor:
+        if not rows.is_cpu:  # dropping rows would make the host wait for the device
+            return masked_mean(loss(rows), mask)
+        # A row whose hinge is 0 has no gradient, and finding those costs a third of a full pass.
+        with torch.no_grad():
+            active = rows[mask][in_chunks(loss, rows[mask], CHUNK) != 0]
+        return share_of_mean(self._sum(loss, active), mask)
 
 
 class ScaledObjective:
@@ -82,7 +78,11 @@ class ScaledObjective:
         self.decay_margin = margin * min(1.0, self.problem.gamma / self.rate)
         self.clearance = min(margin, geometry.least_clearance / 4)
         self.ceiling_scale = 1.0
-        self.targets = {INITIAL: margin, CONSTRAINT: self.clearance, BARRIER: self.decay_margin * self.rate}
+        self.targets = {
+            INITIAL: margin,
+            CONSTRAINT: self.clearance,
+            BARRIER: self.decay_margin * self.rate,
+        }
         if barrier.anchor is not None:
             x = geometry.points
             level = barrier.anchor_level(x)
@@ -129,7 +129,9 @@ class ScaledObjective:
         interior[edge] &= ~on_edge
         # Near the boundary, raising W would only move the boundary outward.
         held = torch.lerp(value.detach(), value, value.detach().clamp(0, 1))
-        decay = losses.supersolution_loss(rate, held, self.problem.gamma / self.rate, self.decay_margin)
+        decay = losses.supersolution_loss(
+            rate, held, self.problem.gamma / self.rate, self.decay_margin
+        )
         terms["supersolution"] = masked_mean(decay, interior)
         terms["inclusion"] = terms["inclusion"] + self._inclusion(batch) + keep_off
         if self.barrier.layers and self.barrier.anchor is None:

@@ -112,7 +112,7 @@ class Sampler:
         )
 
     def _in_band(self, x: Tensor) -> Tensor:
-        value = in_chunks(self.barrier, x, len(x) if x.is_cuda else 1024)
+        value = in_chunks(self.barrier, x, 1024 if x.is_cpu else len(x))
         return (value >= 0) & (value <= self.settings.epsilon)
 
     def _reject(self, step: int, random: Random) -> tuple[Tensor, Tensor, Tensor]:
@@ -134,7 +134,7 @@ class Sampler:
         )
 
     def _project(self, step: int, random: Random) -> tuple[Tensor, Tensor, Tensor]:
-        """Jostle the last boundary samples, and move each by Newton steps to a level in the band."""
+        """Jostle the last boundary samples, and move each by Newton steps into the band."""
         count, metric = self.settings.boundary, self.state["metric"]
         x = self.state.get("boundary")
         if x is None:
@@ -145,25 +145,25 @@ class Sampler:
             x = torch.cat([*fresh, x])[:count]
         x = x + 0.03 / len(self.domain) ** 0.5 * random.normal(*x.shape) @ metric
         level = self.settings.epsilon * (0.05 + 0.9 * random.uniform(count, 1))
-        rows = torch.cat([self.domain.clamp(x), level], dim=-1)
-        x = in_chunks(
-            lambda part: self._to_level(part[:, :-1], part[:, -1]),
-            rows,
-            count if x.is_cuda else 1024,
-        )
+        x = self._newton_step(self.domain.clamp(x), level)
+        if x.is_cpu:  # which can pick out the stragglers at no cost
+            accepted = self._in_band(x)
+            late = ~accepted
+            x[late] = self._newton_step(x[late], level[late])
+            accepted[late] = self._in_band(x[late])
+        else:
+            x = self._newton_step(x, level)
+            accepted = self._in_band(x)
         self.state["boundary"] = x
-        accepted = self._in_band(x)
         return x, accepted, accepted.to(x.dtype).mean()
 
-    def _to_level(self, x: Tensor, level: Tensor) -> Tensor:
+    def _newton_step(self, x: Tensor, level: Tensor) -> Tensor:
         metric = self.state["metric"]
-        for _ in range(2):
-            value, gradient = self.barrier.value_and_gradient(x)
-            normal = gradient @ metric.T
-            size = normal.norm(dim=-1, keepdim=True).clamp(min=1e-12)
-            distance = ((level - value)[:, None] / size).clamp(-0.5, 0.5)
-            x = self.domain.clamp(x + (distance * normal / size).nan_to_num() @ metric)
-        return x
+        value, gradient = self.barrier.value_and_gradient(x)
+        normal = gradient @ metric.T
+        size = normal.norm(dim=-1, keepdim=True).clamp(min=1e-12)
+        distance = ((level - value[:, None]) / size).clamp(-0.5, 0.5)
+        return self.domain.clamp(x + (distance * normal / size).nan_to_num() @ metric)
 
     def _rays(self, count: int, random: Random) -> Tensor:
         starts = random.choice(self.state["walkers"], count)

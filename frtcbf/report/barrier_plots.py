@@ -30,7 +30,9 @@ class BarrierPlots:
     ) -> None:
         self.barrier, self.problem, self.geometry = cbf.barrier, cbf.problem, geometry
         self.tube, self.kernel, domain = tube, kernel, cbf.problem.domain
-        self.safe = explore(self.barrier, geometry, affordable(3000, self.barrier), Random("report"))
+        self.safe = explore(
+            self.barrier, geometry, affordable(3000, self.barrier), Random("report")
+        )
         self.bounds = padded_bounds(domain, torch.cat([self.safe.boundary, geometry.points]))
         self.center = domain.clamp(tidy_center(geometry.points, Room(geometry).center))
         self.planes = planes(domain, self.center, self.bounds)

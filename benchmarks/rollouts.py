@@ -1,0 +1,42 @@
+"""1,000 hostile rollouts on each proved reference problem, at 100 Hz and 1 kHz.
+
+python benchmarks/rollouts.py [RUN_DIR ...]; without folders, it trains seed 0 of each.
+"""
+
+import sys
+import tempfile
+
+import frtcbf
+from frtcbf.cli.problems import shipped_problem
+from frtcbf.control.rollouts import Simulation, SimulationSettings
+
+SYSTEMS = (
+    "double_integrator", "double_integrator_wind", "pendulum", "cruise_control", "darboux", "dubins",
+    "cartpole", "planar_quadrotor",
+)  # fmt: skip
+
+
+def trained(system):
+    with tempfile.TemporaryDirectory() as folder:
+        return frtcbf.fit(shipped_problem(system), run_dir=folder, logger={"mode": "disabled"}).cbf
+
+
+def main(*folders):
+    print(
+        "| problem | Hz | seconds | leave X: filtered | unfiltered | lowest W | infeasible steps |"
+    )
+    print("|" + " --- |" * 7)
+    for cbf in map(frtcbf.load, folders) if folders else map(trained, SYSTEMS):
+        for rate in (100, 1000):
+            simulation = Simulation(cbf, SimulationSettings(dt=1 / rate))
+            safe, free = (simulation.run(filtered).summary for filtered in (True, False))
+            infeasible = safe["statuses"]["infeasible"] / sum(safe["statuses"].values())
+            print(
+                f"| {cbf.problem.name} | {rate} | {simulation.duration:.0f} | {safe['violations']} | "
+                f"{free['violations']} | {safe['lowest_value']:.1e} | {infeasible:.1%} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

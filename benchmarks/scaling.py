@@ -1,0 +1,29 @@
+"""Time and peak memory of a command at its usual size, and at ten times that."""
+
+import tempfile
+
+from common import run_measured
+
+
+def main():
+    with tempfile.TemporaryDirectory() as folder:
+        run_measured(["-m", "frtcbf.train", f"run_dir={folder}/run"])
+        train = ["frtcbf.train", "trainer.max_steps=300", "trainer.stop_when_valid=false"]
+        batch = ["sampler.uniform=5120", "sampler.boundary=5120", "sampler.inside=2560"]
+        cases = {
+            "batch (300 steps)": (train, batch, "run_dir"),
+            "grid points": (["frtcbf.reach", "grid.compile=false"], ["grid.points=636"], "run_dir"),
+            "rollouts": (["frtcbf.simulate", f"run={folder}/run"], ["rollouts=10000"], "out"),
+        }
+        print("| size | usual, s | ten times, s | usual, MB | ten times, MB |")
+        print("|" + " --- |" * 5)
+        for index, (name, (words, larger, key)) in enumerate(cases.items()):
+            usual, large = (
+                run_measured(["-m", *words, *more, f"{key}={folder}/{index}_{len(more)}"])
+                for more in ([], larger)
+            )
+            print(f"| {name} | {usual[0]:.0f} | {large[0]:.0f} | {usual[1]:.0f} | {large[1]:.0f} |")
+
+
+if __name__ == "__main__":
+    main()
