@@ -36,7 +36,7 @@ int main(void) {
         clock_gettime(CLOCK_MONOTONIC, &start);
         cbf_filter(row, row + 2, u);
         clock_gettime(CLOCK_MONOTONIC, &end);
-        printf("%.9f\n", (double)(end.tv_sec - start.tv_sec) + 1e-9 * (double)(end.tv_nsec - start.tv_nsec));
+        printf("%.9f\n", (end.tv_sec - start.tv_sec) + 1e-9 * (end.tv_nsec - start.tv_nsec));
     }
     return 0;
 }

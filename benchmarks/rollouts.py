@@ -11,8 +11,8 @@ from frtcbf.cli.problems import shipped_problem
 from frtcbf.control.rollouts import Simulation, SimulationSettings
 
 SYSTEMS = (
-    "double_integrator", "double_integrator_wind", "pendulum", "cruise_control", "darboux", "dubins",
-    "cartpole", "planar_quadrotor",
+    "double_integrator", "double_integrator_wind", "pendulum", "cruise_control", "darboux",
+    "dubins", "cartpole", "planar_quadrotor",
 )  # fmt: skip
 
 
@@ -32,8 +32,9 @@ def main(*folders):
             safe, free = (simulation.run(filtered).summary for filtered in (True, False))
             infeasible = safe["statuses"]["infeasible"] / sum(safe["statuses"].values())
             print(
-                f"| {cbf.problem.name} | {rate} | {simulation.duration:.0f} | {safe['violations']} | "
-                f"{free['violations']} | {safe['lowest_value']:.1e} | {infeasible:.1%} |",
+                f"| {cbf.problem.name} | {rate} | {simulation.duration:.0f} | "
+                f"{safe['violations']} | {free['violations']} | {safe['lowest_value']:.1e} | "
+                f"{infeasible:.1%} |",
                 flush=True,
             )
 

@@ -46,10 +46,11 @@ def main(seeds="10"):
     print(f"baseline step: {baseline:.1f} s (median of 3)")
     print(f"fast step: {fast:.2f} s, {baseline / fast:.1f} times faster, {acceptance:.1%} accepted")
     for seed, run in enumerate(runs):
-        share = run["training"]["proof_seconds"] / run["seconds"]
+        seconds = run["seconds"]
         print(
-            f"seed {seed}: {run['verdict']}, {run['seconds']:.1f} s = {run['seconds'] / baseline:.2f} "
-            f"baseline steps, proof {share:.1%} of it, {run['megabytes']:.0f} MB"
+            f"seed {seed}: {run['verdict']}, {seconds:.1f} s = {seconds / baseline:.2f} baseline "
+            f"steps, proof {run['training']['proof_seconds'] / seconds:.1%} of it, "
+            f"{run['megabytes']:.0f} MB"
         )
 
 

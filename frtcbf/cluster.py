@@ -20,7 +20,9 @@ def outside_launch() -> tuple[int, int, int, str] | None:
 
         slurm = SLURMEnvironment(auto_requeue=False)
         address = f"tcp://{slurm.main_address}:{slurm.main_port}"
-        return slurm.global_rank(), slurm.world_size(), slurm.local_rank(), address
+        # With --gpus-per-task=1, each task sees its own GPU as number 0.
+        local_rank = 0 if torch.cuda.device_count() == 1 else slurm.local_rank()
+        return slurm.global_rank(), slurm.world_size(), local_rank, address
     return None
 
 

@@ -22,7 +22,7 @@ def updated(options: Options, changes: Mapping[str, Any], prefix: str = "") -> O
         current = getattr(options, name)
         if not dataclasses.is_dataclass(current):
             values[name] = checked(value, hints[name], key)
-        elif isinstance(value, Mapping | type(current)):  # type: ignore[misc]
+        elif isinstance(value, Mapping | type(current)):
             entries = value if isinstance(value, Mapping) else vars(value)
             values[name] = updated(current, entries, f"{key}.")
         else:

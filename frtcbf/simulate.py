@@ -49,13 +49,8 @@ def simulate(config: Config) -> int:
     if animate:
         plots.animate(folder / "rollouts.gif")
 
-    lines = [
-        (
-            name,
-            f"{summary['violations']} of {summary['rollouts']} rollouts leave X; lowest W {summary['lowest_value']:.3g}",
-        )
-        for name, summary in summaries.items()
-    ]
+    outcome = "{violations} of {rollouts} rollouts leave X; lowest W {lowest_value:.3g}"
+    lines = [(name, outcome.format(**summary)) for name, summary in summaries.items()]
     filtered = summaries["filtered"]
     statuses = ", ".join(
         f"{name} {count:,}" for name, count in filtered["statuses"].items() if count

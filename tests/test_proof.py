@@ -30,7 +30,7 @@ def pair(size):
 
 
 def edge_cases(step):
-    """With W = 1 - |x|^2, each is valid exactly if step > 0. The values are (condition, problem)."""
+    """With W = 1 - |x|^2, each (condition, problem) is valid exactly if step > 0."""
     less, more = 1 - step, 1 + step
     round_inputs = {"control_set": "ellipsoid", "disturbance_set": "ellipsoid"}
     return {
@@ -116,8 +116,14 @@ def test_a_sliver_of_the_initial_set_left_uncovered():
     assert notch.value([x, y]) < 0
 
 
-def test_an_initial_set_beyond_the_domain_is_not_covered():
-    far = {"type": "ball", "radius": 0.1, "center": [5, 0]}
+@pytest.mark.parametrize(
+    "far",
+    [
+        {"type": "ball", "radius": 0.1, "center": [5, 0]},
+        {"type": "box", "low": [3, 3], "high": [4, 4]},
+    ],
+)
+def test_an_initial_set_beyond_the_domain_is_not_covered(far):
     subject = problem(STABLE, {"type": "union", "of": [{"type": "ball", "radius": 0.5}, far]})
     verdict = check(ball_barrier(subject), settings=QUICK)
     assert (verdict.verdict, verdict.condition) == ("refuted", 1)
@@ -173,6 +179,12 @@ def test_a_bad_disturbance_between_the_nodes():
 )
 def test_undefined_dynamics_are_never_proved(rate):
     assert not prove(ball_barrier(problem({"x": rate}))).proved
+
+
+def test_a_singular_disturbance_is_never_proved():
+    subject = problem({"x": "-x + 0*log(abs(d - 0.06))"}, disturbances={"d": pair(1)})
+    with pytest.raises(InputError, match="cannot be covered"):
+        prove(ball_barrier(subject))
 
 
 def test_dynamics_may_be_undefined_outside_the_safe_set():

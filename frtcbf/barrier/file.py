@@ -33,7 +33,9 @@ def describe(architecture: Architecture) -> dict[str, Any]:
 
 def rebuild(description: dict[str, Any], weights: dict[str, Tensor]) -> Barrier:
     """The inverse of `describe`, with weights. Raises if they do not make a smooth function."""
-    fields = {k: tuple(v) if isinstance(v, list) else v for k, v in description.items()}
+    fields: dict[str, Any] = {
+        k: tuple(v) if isinstance(v, list) else v for k, v in description.items()
+    }
     fields["anchor"] = fields["anchor"] and from_records(description["anchor"])
     architecture = Architecture(**fields)
     anchor, numbers = architecture.anchor, (*architecture.scale, architecture.beta)

@@ -57,7 +57,7 @@ class Barrier(nn.Module):
         self.architecture = architecture
         features, paper = architecture.features, architecture.head == "paper"
         sizes = [features, *architecture.hidden, 2 if paper else 1] if architecture.hidden else []
-        self.layers = nn.ModuleList(_layer(*pair, dtype) for pair in itertools.pairwise(sizes))
+        self.layers: Any = nn.ModuleList(_layer(*pair, dtype) for pair in itertools.pairwise(sizes))
         self.quadratic = None if paper else _layer(features, features, dtype)
         self.anchor: Program | None = None
         if architecture.anchor is not None:

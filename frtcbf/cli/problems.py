@@ -20,7 +20,8 @@ def shipped_problem(system: str, sets: str | None = None) -> Problem:
 
 def chosen_problem(config: dict[str, Any], stored: Problem | None = None) -> Problem:
     """From `problem=FILE`, `system=NAME` or else `stored`; then `sets=NAME`, then the overrides."""
-    path, lines = Path(config["problem"]) if config.get("problem") else None, {}
+    path = Path(config["problem"]) if config.get("problem") else None
+    lines: dict[str, int] = {}
     if path is not None:
         data, lines = read_yaml(path)
     elif stored is not None and not config.get("system"):

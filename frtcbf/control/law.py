@@ -82,7 +82,7 @@ class Law:
     def _search(
         self, x: Tensor, gradient: Tensor, least: Tensor, nominal: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Try the nominal gridded controls and the proof's candidates, then close in on the nominal."""
+        """Try the nominal gridded part and the proof's candidates; then close in on the former."""
         dynamics, weights = self.cbf.problem.dynamics, constant(self.weights, x)
         inputs = dynamics.gridded_controls
         wanted = inputs.clamp(dynamics.split_control(nominal)[1])

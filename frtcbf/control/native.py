@@ -57,7 +57,7 @@ class NativeFilter:
         return NativeFilter.build, (self._law,)
 
     def __call__(self, x: Any, nominal: Any) -> FilterResult | None:
-        """None unless both are single float64 vectors. It keeps no state, so threads may share it."""
+        """None unless both are single float64 vectors. Threads may share one filter."""
         if type(x) is not np.ndarray or type(nominal) is not np.ndarray:
             if not all(isinstance(part, list | tuple | np.ndarray) for part in (x, nominal)):
                 return None
@@ -73,4 +73,4 @@ class NativeFilter:
             return None
         control = self._output()
         status = self._filter(x.tobytes(), nominal.tobytes(), control)
-        return FilterResult(np.frombuffer(control), _STATUSES[status])
+        return FilterResult(np.frombuffer(memoryview(control)), _STATUSES[status])

@@ -117,14 +117,13 @@ def _stage(
     dt, discount, floor, kept = numbers[0], numbers[1], numbers[2], numbers[3]
     sides = [SCHEMES[scheme][0](array, axis) for axis, array in enumerate(padded)]
     gradient = [left + right for left, right in sides]  # twice the mean; halved below
-    hamiltonian = None
-    for nodes in cases:
-        worst = None
-        for drift, controls, pushes in nodes:
-            rate = _along(drift, gradient) + _reach(controls, gradient, is_round[0])
-            rate = rate - _reach(pushes, gradient, is_round[1]) if pushes else rate
-            worst = rate if worst is None else torch.minimum(worst, rate)
-        hamiltonian = worst if hamiltonian is None else torch.maximum(hamiltonian, worst)
+
+    def rate(drift: Field, controls: list[Field], pushes: list[Field]) -> Tensor:
+        best = _along(drift, gradient) + _reach(controls, gradient, is_round[0])
+        return best - _reach(pushes, gradient, is_round[1]) if pushes else best
+
+    worst = [functools.reduce(torch.minimum, [rate(*case) for case in nodes]) for nodes in cases]
+    hamiltonian = functools.reduce(torch.maximum, worst)
     for speed, (left, right) in zip(speeds, sides, strict=True):
         hamiltonian = hamiltonian + speed * (right - left)
     stepped = value * (1 - dt * discount) + dt / 2 * hamiltonian
@@ -134,7 +133,7 @@ def _stage(
 @functools.cache
 def _compiled_stage() -> Callable[..., Tensor]:
     # Inductor would store the shared subexpressions; recomputing them in one pass is faster.
-    options = {
+    options: dict[str, Any] = {
         "realize_reads_threshold": 1000,
         "realize_opcount_threshold": 1000,
         "realize_acc_reads_threshold": 1000,

@@ -68,8 +68,8 @@ class ValueFunction:
         messages = []
         if touched:
             messages.append(
-                f"the set reaches the grid's edge along {', '.join(touched)}, so the answer depends "
-                "on that edge; widen system.states to see how much"
+                f"the set reaches the grid's edge along {', '.join(touched)}, so the answer "
+                "depends on that edge; widen system.states to see how much"
             )
         if not self.converged:
             messages.append(

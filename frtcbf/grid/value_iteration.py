@@ -1,4 +1,7 @@
-"""Semi-Lagrangian value iteration: U(x) <- min(ceiling, max_u min_d exp(-discount dt) U(x after dt))."""
+"""Semi-Lagrangian value iteration.
+
+U(x) <- min(ceiling, max_u min_d exp(-discount dt) U(x after dt))
+"""
 
 import math
 

@@ -70,8 +70,9 @@ def attempt_number(
 
 
 def _margin(hidden: tuple[int, ...], problem: Problem, settings: Settings) -> float:
-    """Past two states samples are sparse, and a network can bend further between them."""
-    return settings.loss.margin * (2.5 if hidden and len(problem.domain) > 2 else 1.0)
+    """More where samples are sparse: past 2 states a network bends between them, and past 6 no
+    proof is likely to back them."""
+    return settings.loss.margin * (2.5 if len(problem.domain) > (2 if hidden else 6) else 1.0)
 
 
 def growth_attempt(valid: Architecture, problem: Problem, settings: Settings) -> Attempt:

@@ -108,6 +108,6 @@ def require_same_run(saved: dict[str, Any], problem: Problem, settings: Settings
     for key, value in recipe(settings).items():
         if saved["recipe"].get(key, value) != value:
             raise InputError(
-                f"the run began with {key}={saved['recipe'][key]}; repeat that, or give a new run_dir",
+                f"the run began with {key}={saved['recipe'][key]}; repeat that, or start anew",
                 "resume",
             )

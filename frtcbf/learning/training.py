@@ -212,7 +212,7 @@ class Training:
         return verdict
 
     def _finish_growth_round(self, barrier: Barrier, verdict: Verdict | None) -> None:
-        """A grown barrier replaces the last valid one only if it is larger and as well certified."""
+        """A grown barrier replaces the last valid one only if larger and as well certified."""
         progress, gain = self.progress, 0.0
         assert progress.best is not None
         before = progress.best["verdict"]

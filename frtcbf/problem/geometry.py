@@ -60,18 +60,22 @@ class Geometry:
 
     def escaped_state(self) -> list[float] | None:
         """A state that a ball, an ellipsoid or a box puts in C but beyond the domain."""
-        problem, domain = self.problem, self.problem.domain
-        for shape in problem.initial.atoms():
-            if not isinstance(shape, Shape):
-                continue
-            base = self.interior[:1].clone()
-            base[0, list(shape.axes)] = constant(shape.center, base)
-            for axis, radius in zip(shape.axes, shape.radii, strict=True):
-                tips = base.repeat(2, 1)
-                tips[:, axis] += constant((-radius, radius), base) * (1 - 1e-9)
-                escaped = tips[(problem.initial.level(tips) >= 0) & ~domain.contains(tips)]
-                if len(escaped):
-                    return escaped[0].tolist()
+        initial = self.problem.initial
+        for part in initial.subsets():
+            shapes = [atom for atom in part.subsets() if isinstance(atom, Shape)]
+            middle = self.interior[0].clone()
+            for shape in shapes:
+                middle[list(shape.axes)] = constant(shape.center, middle)
+            tips = [middle]
+            for shape in shapes:
+                for axis, radius in zip(shape.axes, shape.radii, strict=True):
+                    for side in (-1, 1):
+                        tips.append(middle.clone())
+                        tips[-1][axis] += side * radius * (1 - 1e-9)
+            x = torch.stack(tips)
+            escaped = x[(initial.level(x) >= 0) & ~initial.domain.contains(x)]
+            if len(escaped):
+                return escaped[0].tolist()
         return None
 
     def require_well_posed(self) -> None:
@@ -80,15 +84,16 @@ class Geometry:
         worst = self._least_clear_state()
         if float(problem.constraint.level(worst).nan_to_num(nan=-1.0)) <= 0:
             raise InputError(
-                f"it is not strictly inside sets.constraint, as at ({domain.describe(worst.tolist())})"
-                "; shrink or move it, or widen the constraint",
+                "it is not strictly inside sets.constraint, as at "
+                f"({domain.describe(worst.tolist())}); shrink or move it, or widen the constraint",
                 "sets.initial",
             )
         state = worst.tolist() if float(self.clearance(worst)) <= 1e-9 else self.escaped_state()
         if state is not None:
             raise InputError(
-                f"it reaches the edge of the domain or of sets.constraint at ({domain.describe(state)})"
-                "; shrink it, widen system.states, or list a state that is free under may_leave",
+                "it reaches the edge of the domain or of sets.constraint at "
+                f"({domain.describe(state)}); shrink it, widen system.states, or list a state "
+                "that is free under may_leave",
                 "sets.initial",
             )
         random = Random("dynamics")

@@ -80,7 +80,7 @@ def _check_size(text: str) -> None:
     for count, event in enumerate(yaml.parse(text, yaml.BaseLoader)):
         depth += isinstance(event, yaml.CollectionStartEvent)
         depth -= isinstance(event, yaml.CollectionEndEvent)
-        _check_limits(count, depth, event.start_mark.line + 1)
+        _check_limits(count, depth, event.start_mark.line + 1 if event.start_mark else 1)
 
 
 def _check_limits(entries: int, depth: int, line: int) -> None:

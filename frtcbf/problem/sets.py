@@ -28,8 +28,9 @@ class StateSet:
         """The level function, were `level_of` that of each atom."""
         raise NotImplementedError
 
-    def atoms(self) -> Iterator[Atom]:
-        raise NotImplementedError
+    def subsets(self) -> Iterator[StateSet]:
+        """This set and all that it is built from, except under a complement."""
+        yield self
 
     def bounds(self) -> tuple[Point, Point]:
         """A box in the domain that holds the set."""
@@ -56,9 +57,6 @@ class Atom(StateSet):
 
     def combine(self, level_of: Callable[[Atom], Expression]) -> Expression:
         return level_of(self)
-
-    def atoms(self) -> Iterator[Atom]:
-        yield self
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,9 +129,10 @@ class Combination(StateSet):
         levels = [part.combine(level_of) for part in self.parts]
         return functools.reduce(functools.partial(apply, self.operation), levels)
 
-    def atoms(self) -> Iterator[Atom]:
+    def subsets(self) -> Iterator[StateSet]:
+        yield self
         for part in self.parts:
-            yield from part.atoms()
+            yield from part.subsets()
 
     def bounds(self) -> tuple[Point, Point]:
         lows, highs = zip(*(part.bounds() for part in self.parts), strict=True)
@@ -150,9 +149,6 @@ class Complement(StateSet):
 
     def combine(self, level_of: Callable[[Atom], Expression]) -> Expression:
         return -self.part.combine(level_of)
-
-    def atoms(self) -> Iterator[Atom]:
-        return self.part.atoms()
 
 
 def intersection(domain: Domain, parts: list[StateSet]) -> StateSet:

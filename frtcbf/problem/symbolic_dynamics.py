@@ -71,7 +71,7 @@ class SymbolicDynamics(Dynamics):
 
     @cached_property
     def slack(self) -> Point:
-        """Multilinear interpolation is off by at most M h^2 / 8 a direction, or L h / 2 at kinks."""
+        """Multilinear interpolation is off by at most M h^2 / 8 an axis, or L h / 2 at kinks."""
         inputs = self.gridded_disturbances
         slack = [0.0] * len(self.domain)
         for name, half, count in zip(
@@ -84,7 +84,7 @@ class SymbolicDynamics(Dynamics):
                 if not math.isfinite(bound):
                     raise InputError(
                         f"its derivative in {name!r} has no bound over the domain, so the "
-                        "disturbance cannot be covered; remove the singularity or shrink the bounds",
+                        "disturbance cannot be covered; remove the singularity or narrow bounds",
                         f"system.dynamics.{self.domain.names[index]}",
                     )
                 slack[index] += bound * (spacing / 2 if order == 1 else spacing**2 / 8)

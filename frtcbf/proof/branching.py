@@ -44,7 +44,7 @@ class Outcome:
     share: float = 0.0  # of the root box's volume
     stuck: int = 0  # boxes too small to split
     rest: list[list[float]] = field(default_factory=list)  # states in boxes that are still open
-    drawn: list[list[list[float]]] = field(default_factory=list)  # outlines, for two states
+    drawn: list[list[list[float]]] = field(default_factory=list)  # for the report
 
     @staticmethod
     def merged(parts: list[Outcome]) -> Outcome:
@@ -97,7 +97,7 @@ def branch_and_bound(
         share = float(torch.where(width > 0, (done[:, 1] - done[:, 0]) / width, 1).prod(-1).sum())
         outcome.boxes, outcome.share = outcome.boxes + len(holds), outcome.share + share
         advance(share * ranks.count())
-        if len(width) == 2 and len(outcome.drawn) < _MOST_DRAWN:
+        if len(outcome.drawn) < _MOST_DRAWN:
             outcome.drawn += task.states(_outlines(done)).tolist()
         if not len(boxes):
             continue
@@ -128,6 +128,11 @@ def _pop(stack: list[Tensor], batch: int) -> Tensor:
 
 
 def _outlines(boxes: Tensor) -> Tensor:
+    """The corners in one or two states; in more, the centres of some of the boxes."""
+    if boxes.shape[-1] > 2:
+        return boxes[:: 1 + len(boxes) // 100].mean(1, keepdim=True)
+    if boxes.shape[-1] == 1:
+        return boxes
     low, high = boxes.unbind(1)
     mixed = [torch.stack([a[:, 0], b[:, 1]], dim=-1) for a, b in ((high, low), (low, high))]
     return torch.stack([low, mixed[0], high, mixed[1]], dim=1)

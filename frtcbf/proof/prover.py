@@ -42,7 +42,8 @@ class Prover:
         self.weights = 1 / constant(barrier.architecture.scale, self.low)
 
     def prove(self, seconds: float, batch: int | None = None, progress: bool = False) -> Proof:
-        start, outcomes = time.monotonic(), {}
+        start = time.monotonic()
+        outcomes: dict[int, Outcome] = {}
         batch = batch or self._default_batch()
         for condition, portion in ((INITIAL, 0.25), (CONSTRAINT, 0.5), (BARRIER, 1.0)):
             tasks = list(self._tasks(condition))
@@ -89,7 +90,7 @@ class Prover:
         return self.confirmed(CONSTRAINT, states[self.barrier(states).argmax()][None])
 
     def _aligned_task(self, refute: Callable[[Tensor], Tensor | None]) -> Task | None:
-        """Condition 3 on boxes along the axes of the head's ellipsoid, where they fit far better."""
+        """Condition 3 on boxes along the axes of the head's ellipsoid, which fit it better."""
         quadratic, architecture = self.barrier.quadratic, self.barrier.architecture
         if quadratic is None or any(architecture.periodic):
             return None

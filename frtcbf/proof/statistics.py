@@ -18,8 +18,8 @@ from frtcbf.tensors import Random, constant, in_chunks
 
 _CHUNK = 8192
 DISTRIBUTIONS = {
-    "boundary": "where a ray meets W = 0 or the domain's edge, to 2^-18 of its length; it starts at "
-    "one of 4,096 fixed states of S, in a normal direction with their covariance",
+    "boundary": "where a ray meets W = 0 or the domain's edge, to 2^-18 of its length; it starts "
+    "at one of 4,096 fixed states of S, in a normal direction with their covariance",
     "inside": "a uniform share of the way along such a ray, given that it is in S",
     "initial": "a uniform share of the way along a like ray in C, given that it is in C",
     "domain": "uniform over the domain",
@@ -61,7 +61,8 @@ def survey(
         between = domain.clamp(torch.lerp(starts, ends, random.uniform(_CHUNK, 1)))
         return domain.clamp(ends), between[level(between) >= 0]
 
-    counts, violations = dict.fromkeys(DISTRIBUTIONS, 0), {}
+    counts = dict.fromkeys(DISTRIBUTIONS, 0)
+    violations: dict[int, Tensor] = {}
     for _ in range(20 + 20 * needed // _CHUNK):
         if min(counts.values()) >= needed or violations or signals.received():
             break

@@ -64,7 +64,7 @@ class BarrierPlots:
                 axes.plot(plane.ticks[0], plane.sample(self.hamiltonian), label="Hamiltonian")
                 plane.outline(axes, values, "safe set S")
                 continue
-            for line in contour_generator(*plane.ticks, values, line_type="Separate").lines(0.0):
+            for line in contour_generator(plane.ticks[0], plane.ticks[1], values).lines(0.0):
                 points = np.asarray(line)
                 segments = np.stack([points[:-1], points[1:]], axis=1)
                 rates = self.hamiltonian(plane.embed(segments.mean(1))).nan_to_num().numpy()
@@ -140,12 +140,7 @@ class BarrierPlots:
         figure, all_axes = panels(len(views), *((6.0, 5.6) if len(views) == 1 else (4.2, 3.8)))
         for axes, plane in zip(all_axes, views, strict=True):
             if boxes and not state:
-                axes.add_collection(
-                    PolyCollection(
-                        boxes, facecolors="none", edgecolors="#667788", linewidths=0.35, zorder=2
-                    )
-                )
-                axes.plot([], [], color="#667788", linewidth=0.6, label="boxes proving condition 3")
+                _draw_boxes(axes, plane, np.array(boxes))
             plane.outline(axes, self.draw_sets(axes, plane), "safe set S")
             if marks:
                 points = np.array(marks)[:, list(plane.axes)].T
@@ -164,6 +159,19 @@ class BarrierPlots:
                 )
         legend(figure)
         return figure
+
+
+def _draw_boxes(axes: Axes, plane: Plane, boxes: np.ndarray) -> None:
+    color, label = "#667788", "boxes proving condition 3"
+    if boxes.shape[-1] == 1:
+        axes.vlines(np.unique(boxes), 0, 1, color=color, linewidth=0.4, label=label)
+    elif boxes.shape[-1] == 2:
+        outlines = PolyCollection(list(boxes), facecolors="none", edgecolors=color, linewidths=0.35)
+        axes.add_collection(outlines)
+        axes.plot([], [], color=color, linewidth=0.6, label=label)
+    else:
+        first, second = boxes[:, 0, list(plane.axes)].T
+        axes.plot(first, second, ".", color=color, markersize=1.5, label="box centres, projected")
 
 
 def training_curves(rows: list[dict[str, float]]) -> Figure:

@@ -54,14 +54,13 @@ def save(figure: Figure, path: Path) -> Path:
 
 def legend(figure: Figure) -> None:
     """One legend below the panels, each label once."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
+    place: Any = "outside lower center"
     columns = max(2, int(figure.get_figwidth() / 1.6))
-    figure.legend(
-        entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
-    )
+    figure.legend(entries.values(), list(entries), loc=place, ncols=columns, frameon=False)
 
 
 def state_pairs(count: int) -> list[tuple[int, int]]:

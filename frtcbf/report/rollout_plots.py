@@ -79,7 +79,9 @@ class RolloutPlots:
         dots = []
         for axes, (name, run) in zip(all_axes, self.runs.items(), strict=True):
             colors, paths = self._backdrop(axes, name, run), self._paths(run)
-            dots.append((axes.scatter(*paths[0].T, c=colors, s=10, zorder=4), paths))
+            dots.append(
+                (axes.scatter(paths[0, :, 0], paths[0, :, 1], c=colors, s=10, zorder=4), paths)
+            )
         legend(figure)
         canvas, frames = FigureCanvasAgg(figure), []
         for frame in range(0, len(dots[0][1]), 3):

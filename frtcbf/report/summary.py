@@ -54,7 +54,8 @@ def _progress(part: dict[str, Any], states: list[str]) -> str:
         for name, (low, high) in zip(states, part["open_region"], strict=True)
     ]
     where = ", ".join(spans[:4]) + (", ..." if len(spans) > 4 else "")
-    return f"{min(100 * part['share_proved'], 99.99):.4g}% of the volume proved; open boxes span {where}"
+    share = min(100 * part["share_proved"], 99.99)
+    return f"{share:.4g}% of the volume proved; open boxes span {where}"
 
 
 def as_text(lines: list[tuple[str, str]]) -> str:

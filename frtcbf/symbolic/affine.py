@@ -20,6 +20,10 @@ ROUNDING = 1024 * UNIT_ROUNDOFF
 TINY = 1e-150
 
 
+def _magnitude(value: Tensor | float) -> Tensor | float:
+    return value.abs() if isinstance(value, Tensor) else abs(value)
+
+
 class Affine:
     """A tensor of forms; `slopes` has the k symbols as an extra first axis.
 
@@ -98,7 +102,7 @@ class Affine:
 
     def __add__(self, other: Affine | Tensor | float) -> Affine:
         if not isinstance(other, Affine):
-            size = self.size + abs(other)
+            size = self.size + _magnitude(other)
             return Affine.rounded(self.center + other, self.slopes, self.error, size)
         center, slopes = self.center + other.center, self.slopes + other.slopes
         return Affine.rounded(center, slopes, self.error + other.error, self.size + other.size)
@@ -111,7 +115,7 @@ class Affine:
 
     def __mul__(self, other: Affine | Tensor | float) -> Affine:
         if not isinstance(other, Affine):
-            factor = abs(other) + TINY / ROUNDING  # the constant itself may have underflowed
+            factor = _magnitude(other) + TINY / ROUNDING  # it may itself have underflowed
             center, slopes = self.center * other, self.slopes * other
             return Affine.rounded(center, slopes, self.error * factor, self.size * factor)
         left, right = self.center.abs(), other.center.abs()

@@ -5,10 +5,11 @@ from collections.abc import Collection
 from frtcbf.symbolic.graph import ONE, ZERO, Expression, apply, in_order, total
 
 
-def times(left: Expression, right: Expression) -> Expression:
-    if left is ZERO or right is ZERO:
+def _chain(partial: Expression, inner: Expression) -> Expression:
+    """A zero `partial` stays a factor, so that a singular `inner` is not hidden."""
+    if inner is ZERO:
         return ZERO
-    return right if left is ONE else left if right is ONE else left * right
+    return inner if partial is ONE else partial if inner is ONE else partial * inner
 
 
 def derivative(expression: Expression, name: str) -> Expression:
@@ -21,7 +22,7 @@ def derivative(expression: Expression, name: str) -> Expression:
             found[node] = ONE
         else:
             pairs = zip(_partials(node), node.arguments, strict=True)
-            found[node] = total(times(partial, found[argument]) for partial, argument in pairs)
+            found[node] = total(_chain(partial, found[argument]) for partial, argument in pairs)
     return found[expression]
 
 

@@ -19,7 +19,7 @@ def _ordered(first: Tensor, second: Tensor) -> Range:
 def _taylor(
     x: Affine, value: Tensor, slope: Tensor, curvature: Range, image: Range, defined: Any = True
 ) -> Affine:
-    """The tangent at the centre with Lagrange's remainder, or the plain range if that is tighter."""
+    """The tangent at the centre with Lagrange's remainder, or the plain range if tighter."""
     reach = x.radius**2 / 2
     # TINY covers a slope or a curvature that underflowed.
     low = value + (curvature[0].clamp(max=0) - TINY) * reach

@@ -176,12 +176,11 @@ def from_records(records: list[list[Any]]) -> Expression:
     arity |= dict.fromkeys((*ARITHMETIC, "power", "min", "max"), 2)
     arity |= dict.fromkeys((*UNARY_FUNCTIONS, "negate", "integer_power"), 1)
     nodes: list[Expression] = []
-    for operation, arguments, payload in records:
+    for operation, arguments, stored in records:
+        payload: Any = stored
         expected = {"number": list | tuple, "symbol": str, "integer_power": int}.get(operation)
-        if arity.get(operation) != len(arguments) or not isinstance(
-            payload, expected or type(None)
-        ):
+        if arity.get(operation) != len(arguments) or not isinstance(stored, expected or type(None)):
             raise ValueError(f"unknown operation {operation!r}")
-        value = Fraction(*payload) if operation == "number" else payload
+        value = Fraction(payload[0], payload[1]) if operation == "number" else payload
         nodes.append(apply(operation, *(nodes[index] for index in arguments), payload=value))
     return nodes[-1]

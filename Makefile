@@ -1,0 +1,46 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+ARGS ?= system=double_integrator
+
+.PHONY: train test lint bench docker-check
+
+train: $(VENV)/.installed
+	$(BIN)/python -m frtcbf.train $(ARGS)
+
+test: lint
+	$(BIN)/pytest --numprocesses=2 --dist=worksteal
+
+lint: $(VENV)/.installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/hadolint Dockerfile
+
+# Run it on an otherwise idle machine.
+bench: $(VENV)/.installed-bench
+	$(BIN)/python benchmarks/training.py
+	$(BIN)/python benchmarks/certify.py 3
+	$(BIN)/python benchmarks/certify.py 5 double_integrator_wind pendulum
+	$(BIN)/python benchmarks/certify.py 3 double_integrator grow=true
+	$(BIN)/python benchmarks/certify.py 1 tests/problems/*.yaml
+	$(BIN)/python benchmarks/grid.py
+	$(BIN)/python benchmarks/filter.py
+	$(BIN)/python benchmarks/rollouts.py
+	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python -m frtcbf.figures
+
+docker-check:
+	$(PYTHON) .ci/replay_dockerfile.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) .
+	touch $@
+
+$(VENV)/.installed-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) '.[$*]'
+	touch $@
