@@ -212,6 +212,7 @@ def test_the_time_step_margin_keeps_a_held_control_in_the_safe_set():
         ("pendulum", 0.01, 3),
         ("pendulum", 0.001, 2),
         ("cartpole", 0.01, 3),
+        ("planar_quadrotor", 0.01, 5),
     ],
 )
 def test_hostile_rollouts_stay_in_the_constraint_only_with_the_filter(

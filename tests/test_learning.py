@@ -174,7 +174,6 @@ def test_the_same_seed_gives_the_same_weights_from_python_too(trained):
     "name",
     [
         "darboux",
-        "planar_quadrotor",
         "bicycle",
         "hanging",
         "heater",

@@ -11,6 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from frtcbf.control import law as law_module
+from frtcbf.control.hold import ASCENT_STEPS
 from frtcbf.control.law import Law
 from frtcbf.control.recording import Operand, Recorder, Vector, size_of
 from frtcbf.control.status import Status
@@ -176,12 +177,13 @@ def _constants(law: Law, dynamics: SymbolicDynamics) -> str:
         "NODE_SIZE": len(dynamics.gridded_disturbances),
         "ROUND_CONTROLS": int(controls.is_round),
         "ROUND_PUSHES": int(pushes.is_round),
+        "ASCENT_STEPS": ASCENT_STEPS if len(controls) > 1 else 3,
         "REFINEMENTS": law_module.REFINEMENTS,
     }
     numbers = {
         "GAMMA": law.cbf.problem.gamma,
-        "DT": law.dt,
-        "HOLD_LOSS": law.hold_loss,
+        "DT": law.hold.dt if law.hold else 0.0,
+        "HOLD_MARGIN": law.hold.margin if law.hold else 0.0,
         "OVERSHOOT": law_module.OVERSHOOT,
         "LARGEST_NOMINAL": law_module.LARGEST_NOMINAL,
     }
@@ -199,12 +201,18 @@ def _constants(law: Law, dynamics: SymbolicDynamics) -> str:
         "PUSH_MIDDLE": pushes.middle,
         "PUSH_HALF": pushes.half,
         "CANDIDATE": [entry for point in dynamics.control_candidates for entry in point],
+        "REAL_NODE": [
+            entry
+            for node in dynamics.disturbance_nodes
+            for entry in dynamics.gridded_disturbances.pulled_in(node)
+        ],
         "NODE": [entry for point in dynamics.disturbance_nodes for entry in point],
     }
     return "\n".join(
         [
             *(f"static const int {name} = {value};" for name, value in counts.items()),
             f"enum {{ MOST_STATES = {len(domain)}, MOST = {len(controls) + 1}, "
+            f"MOST_PUSHES = {len(pushes) + 1}, "
             f"FIELD_SIZE = {len(domain) * (1 + len(linear) + len(pushes))} }};",
             *(f"static const double {name} = {value!r};" for name, value in numbers.items()),
             *(
@@ -232,7 +240,7 @@ def c_files(law: Law, prefix: str) -> dict[str, str]:
         f"Verdict: {_comment(law.cbf.verdict)}",
         f"States: {', '.join(map(_comment, problem.domain.names))}",
         f"Controls: {', '.join(map(_comment, problem.controls.names)) or 'none'}",
-        f"Time step: {law.dt or 'none (continuous time)'}",
+        f"Time step: {law.hold.dt if law.hold else 'none (continuous time)'}",
         *([_comment(problem.caveat)] if problem.caveat else []),
     ]
     values = _generated(law, dynamics) | {

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from frtcbf.barrier.cbf import CBF
+from frtcbf.control.hold import Hold
 from frtcbf.control.projection import project
 from frtcbf.control.status import Status
 from frtcbf.tensors import constant
@@ -18,19 +19,16 @@ LARGEST_NOMINAL = 1e100
 
 @dataclass(frozen=True)
 class Law:
-    """The constraint is rate >= -gamma W, and with a time step also W + dt rate >= hold_loss."""
+    """The constraint is that W's rate is at least -gamma W; `hold` adds one for a time step."""
 
     cbf: CBF
     weights: tuple[float, ...]
-    dt: float
-    hold_loss: float
+    hold: Hold | None
 
-    def least_rate(self, value: Tensor) -> Tensor:
-        rate = -self.cbf.problem.gamma * value
-        return torch.maximum(rate, (self.hold_loss - value) / self.dt) if self.dt else rate
-
-    def __call__(self, x: Tensor, nominal: Tensor) -> tuple[Tensor, Tensor]:
-        """Controls and statuses for float64 rows."""
+    def __call__(
+        self, x: Tensor, nominal: Tensor, known: tuple[Tensor, Tensor] | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Controls and statuses for float64 rows. `known` is W and its gradient, if at hand."""
         problem = self.cbf.problem
         domain, controls = problem.domain, problem.controls
         middle = constant(controls.middle, x)
@@ -39,15 +37,24 @@ class Law:
         nominal = torch.where(bad_nominal[:, None], middle, nominal)
         inside = domain.contains(x)
         x = domain.clamp(x.detach().nan_to_num(0.0, 0.0, 0.0))
-        value, gradient = self.cbf.on(x.device).value_and_gradient(x)
-        least = self.least_rate(value)
+        value, gradient = known or self.cbf.on(x.device).value_and_gradient(x)
+        least = -problem.gamma * value
         solve = self._search if problem.dynamics.gridded_controls else self._solve
         control, surplus = solve(x, gradient, least, nominal)
         undefined = bad_state | ~surplus.isfinite()
         control = torch.where(undefined[:, None], middle, control)
+        fails = surplus < 0
+        if self.hold is not None:
+            held, passes = self.hold.correct(x, value, gradient, control)
+            moved = (held != control).any(-1) & ~undefined
+            control = torch.where(moved[:, None], held, control)
+            if moved.any():
+                rate = problem.dynamics.rate(x, gradient, control.detach())
+                fails = torch.where(moved, ~(rate >= least), fails)
+            fails |= ~passes
         status = (control != nominal).any(-1).long()
         for fault, applies in (
-            (Status.INFEASIBLE, surplus < 0),
+            (Status.INFEASIBLE, fails),
             (Status.OUTSIDE_SAFE_SET, value < 0),
             (Status.OUTSIDE_DOMAIN, ~inside),
             (Status.INVALID_INPUT, undefined | bad_nominal),

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from frtcbf.barrier.cbf import CBF
 from frtcbf.bars import progress_bar
-from frtcbf.control.law import Law
 from frtcbf.control.safety_filter import make_law, require_valid
 from frtcbf.control.status import Status
 from frtcbf.devices import choose_device
@@ -146,12 +145,11 @@ class Simulation:
         )
         return constant(zero if admissible else inputs.middle, x).expand_as(noise)
 
-    def _apply(self, law: Law | None, x: Tensor, nominal: Tensor) -> tuple[Tensor, Tensor]:
-        if law is not None:
-            return law(x, nominal)
+    def _saturated(self, nominal: Tensor) -> tuple[Tensor, Tensor]:
+        """What the plant applies without a filter."""
         controls = self.problem.controls
-        saturated = controls.from_unit(controls.to_unit(nominal.nan_to_num(0.0, 1e100, -1e100)))
-        return saturated, torch.zeros_like(x[:, 0], dtype=torch.long)
+        u = controls.from_unit(controls.to_unit(nominal.nan_to_num(0.0, 1e100, -1e100)))
+        return u, u.new_zeros(len(u), dtype=torch.long)
 
     @torch.no_grad()
     def run(self, filtered: bool, progress: bool = False) -> Rollouts:
@@ -171,7 +169,9 @@ class Simulation:
             value, gradient = self.barrier.value_and_gradient(x)
             lowest = torch.where(active, torch.fmin(lowest, value), lowest)
             nominal = self._nominal(x, gradient, step * dt, noises[0])
-            u, status = self._apply(self.law if filtered else None, x, nominal)
+            u, status = (
+                self.law(x, nominal, (value, gradient)) if filtered else self._saturated(nominal)
+            )
             if step % -(-self.steps // _FRAMES) == 0 or step == self.steps:
                 frames.append((x.new_tensor(step * dt), x, u, value))
             if step == self.steps:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from frtcbf.barrier.cbf import CBF, VALID_VERDICTS
-from frtcbf.control.hold import hold_loss
+from frtcbf.control.hold import Hold, hold_margin
 from frtcbf.control.law import Law
 from frtcbf.control.native import NativeFilter
 from frtcbf.control.status import FilterResult, Status
@@ -36,7 +36,7 @@ def make_law(cbf: CBF, weights: Sequence[float] | None, dt: float | None) -> Law
     for weight in chosen:
         require_positive(weight, "weights")
     require_positive(dt or 0, "dt", or_zero=True)
-    return Law(cbf, tuple(chosen), float(dt or 0), hold_loss(cbf, dt) if dt else 0.0)
+    return Law(cbf, tuple(chosen), Hold(cbf, float(dt), hold_margin(cbf, dt)) if dt else None)
 
 
 class SafetyFilter:
@@ -104,7 +104,7 @@ class SafetyFilter:
         problem = self.cbf.problem
         x, controls = problem.domain.clamp(x.detach().nan_to_num(0.0, 0.0, 0.0)), problem.controls
         value, gradient = self.cbf.on(x.device).value_and_gradient(x)
-        exact, least = control.detach(), self.law.least_rate(value)
+        exact, least = control.detach(), -problem.gamma * value
         safest = problem.dynamics.best_control(x, gradient).nan_to_num()
         result, settled = exact.to(dtype), torch.zeros_like(status, dtype=torch.bool)
         for share in (0, 4, 64, 4096):

@@ -57,6 +57,8 @@ class Prover:
                 deadline = start + portion * seconds
                 parts = [branch_and_bound(task, batch, deadline, bar.update) for task in tasks]
             outcomes[condition] = Outcome.merged(parts)
+            rest = self.low.new_tensor(outcomes[condition].rest).reshape(-1, len(self.low))
+            outcomes[condition].rest = rest.clamp(self.low, self.high).tolist()
             outcomes[condition].share = 1.0 if outcomes[condition].proved else parts[0].share
         return Proof(outcomes, time.monotonic() - start)
 

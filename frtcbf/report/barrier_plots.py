@@ -121,7 +121,7 @@ class BarrierPlots:
             if self.tube is not None:
                 discounted = line.sample(lambda x: self.tube.interpolate(x).value)  # type: ignore[union-attr]
                 axes.plot(ticks, discounted, label=r"$V_\gamma$", **STYLES["FRT of C"])
-            top = max(1.3, 1.15 * float(np.nan_to_num(values).max()))
+            top = 1.1 * max(1.3 * self.ceiling_scale / 1.1, float(np.nan_to_num(values).max()))
             axes.set_ylim(-0.6 * top, top)
             line.label(axes, line.held() if len(domain) <= 4 else "")
         legend(figure)

@@ -49,24 +49,35 @@ static double half(int j) { return (HIGH[j] - LOW[j]) / 2; }
 
 static double to_unit(const double *u, int j) { return half(j) > 0 ? (u[j] - middle(j)) / half(j) : 0; }
 
+struct disturbance {
+    double push[MOST_PUSHES]; /* the linear part */
+    const double *node;
+};
+
 /* For the gridded controls `held`: under the worst disturbance, W changes by at least the result
  * plus gain . (the linear controls). */
-static double rate_terms(const double *x, const double *gradient, const double *held, double *gain)
+static double rate_terms(const double *x, const double *gradient, const double *held, double *gain,
+                         struct disturbance *worst)
 {
-    double field[FIELD_SIZE], worst = INFINITY;
+    double field[FIELD_SIZE], lowest = INFINITY;
     for (int k = 0; k < NODES; ++k) {
+        double effect[MOST_PUSHES] = {0}, length = 0;
+        struct disturbance trial = {{0}, REAL_NODE + k * NODE_SIZE};
         fields(x, held, NODE + k * NODE_SIZE, field);
-        double rate = dot(gradient, field, STATES), reach = 0;
         for (int j = 0; j < LINEAR; ++j) gain[j] = dot(gradient, field + (1 + j) * STATES, STATES);
         for (int j = 0; j < PUSHES; ++j) {
-            const double push = dot(gradient, field + (1 + LINEAR + j) * STATES, STATES);
-            rate += push * PUSH_MIDDLE[j];
-            reach = ROUND_PUSHES ? hypot(reach, push * PUSH_HALF[j]) : reach + fabs(push * PUSH_HALF[j]);
+            effect[j] = dot(gradient, field + (1 + LINEAR + j) * STATES, STATES);
+            if (ROUND_PUSHES) length = hypot(length, effect[j] * PUSH_HALF[j]);
         }
-        if (isnan(rate - reach) || rate - reach < worst) worst = rate - reach;
+        for (int j = 0; j < PUSHES; ++j) {
+            const double scaled = effect[j] * PUSH_HALF[j], size = ROUND_PUSHES ? length : fabs(scaled);
+            trial.push[j] = PUSH_MIDDLE[j] - (size > 0 ? PUSH_HALF[j] * (scaled / size) : 0);
+        }
+        const double rate = dot(gradient, field, STATES) + dot(effect, trial.push, PUSHES);
+        if (k == 0 || isnan(rate) || rate < lowest) lowest = rate, *worst = trial;
     }
-    for (int i = 0; i < STATES; ++i) worst -= fabs(gradient[i]) * SLACK[i];
-    return worst;
+    for (int i = 0; i < STATES; ++i) lowest -= fabs(gradient[i]) * SLACK[i];
+    return lowest;
 }
 
 /* Writes clamp(nominal + t gain / weight), and returns gain times it. */
@@ -176,14 +187,15 @@ struct request {
 
 struct answer {
     double u[MOST], surplus; /* by how much u meets the constraint */
+    struct disturbance worst;
 };
 
 /* The best control whose gridded part is `held`. */
 static struct answer solve(const struct request *request, const double *held)
 {
-    struct answer answer = {{0}, -INFINITY};
+    struct answer answer = {{0}, -INFINITY, {{0}, NODE}};
     double gain[MOST] = {0}, scaled[MOST] = {0}, size = 0;
-    const double need = request->least_rate - rate_terms(request->x, request->gradient, held, gain);
+    const double need = request->least_rate - rate_terms(request->x, request->gradient, held, gain, &answer.worst);
     double terms = fabs(request->least_rate) + fabs(need);
     for (int j = 0; j < GRIDDED; ++j) answer.u[LINEAR + j] = held[j];
     for (int j = 0; j < LINEAR; ++j) {
@@ -234,6 +246,94 @@ static struct answer search(const struct request *request)
     return best;
 }
 
+/* W after one midpoint step of length DT. */
+static double value_ahead(const double *x, const double *u, const struct disturbance *d)
+{
+    double field[FIELD_SIZE], at[MOST_STATES];
+    for (int stage = 1; stage <= 2; ++stage) {
+        fields(stage == 1 ? x : at, u + LINEAR, d->node, field);
+        for (int i = 0; i < STATES; ++i) {
+            double speed = field[i];
+            for (int j = 0; j < LINEAR; ++j) speed += field[(1 + j) * STATES + i] * u[j];
+            for (int j = 0; j < PUSHES; ++j) speed += field[(1 + LINEAR + j) * STATES + i] * d->push[j];
+            at[i] = x[i] + stage * DT / 2 * speed;
+        }
+    }
+    return ${prefix}_value(at, NULL);
+}
+
+/* The same, with controls j and k that many half-widths from their middle. */
+static double probe(const double *x, const struct disturbance *d, int j, double first, int k, double second)
+{
+    double u[MOST] = {0};
+    for (int i = 0; i < CONTROLS; ++i) u[i] = middle(i) + half(i) * ((i == j) * first + (i == k) * second);
+    return value_ahead(x, u, d);
+}
+
+/* Maximises a quadratic model of the prediction by accelerated projected gradient. */
+static void safest_held(const double *x, const struct disturbance *d, double *u)
+{
+    double up[MOST] = {0}, slope[MOST] = {0}, hessian[MOST][MOST] = {{0}};
+    double point[MOST] = {0}, lead[MOST] = {0}, next[MOST] = {0}, stiffest = 0, steepest = 0;
+    const double base = probe(x, d, 0, 0, 0, 0);
+    for (int j = 0; j < CONTROLS; ++j) {
+        const double down = probe(x, d, j, -0.5, j, 0) - base;
+        up[j] = probe(x, d, j, 0.5, j, 0) - base;
+        slope[j] = up[j] - down;
+        hessian[j][j] = 4 * (up[j] + down);
+        for (int k = 0; k < j; ++k)
+            hessian[j][k] = hessian[k][j] = 4 * (probe(x, d, j, 0.5, k, 0.5) - base - up[j] - up[k]);
+    }
+    for (int j = 0; j < CONTROLS; ++j) {
+        double row = 0;
+        for (int k = 0; k < CONTROLS; ++k) row += fabs(hessian[j][k]);
+        stiffest = fmax(stiffest, row);
+        steepest = fmax(steepest, fabs(slope[j]));
+    }
+    const double stride = 1 / (stiffest + 1e-3 * steepest + 1e-300);
+    for (int step = 0; step < ASCENT_STEPS; ++step) {
+        for (int j = 0; j < CONTROLS; ++j) next[j] = lead[j] + stride * (slope[j] + dot(hessian[j], lead, CONTROLS));
+        const double length = ROUND_CONTROLS ? fmax(1, sqrt(dot(next, next, CONTROLS))) : 1;
+        for (int j = 0; j < CONTROLS; ++j) {
+            next[j] = clamp(next[j] / length, -1, 1);
+            lead[j] = next[j] + (next[j] - point[j]) * step / (step + 3);
+            point[j] = next[j];
+        }
+    }
+    for (int j = 0; j < CONTROLS; ++j)
+        u[j] = clamp(middle(j) + half(j) * (isnan(point[j]) ? 0 : point[j]), LOW[j], HIGH[j]);
+}
+
+static const double *blend(const double *from, const double *to, double share, double *result)
+{
+    for (int j = 0; j < CONTROLS; ++j) result[j] = clamp(from[j] + share * (to[j] - from[j]), LOW[j], HIGH[j]);
+    return result;
+}
+
+/* A step must end at or above HOLD_MARGIN, and use up at most half of what W has beyond it. Moves
+ * the control toward the safest as far as that needs, and returns whether it now passes. */
+static int hold(const struct request *request, double value, struct answer *answer)
+{
+    const double *x = request->x, target = HOLD_MARGIN + fmax(value - HOLD_MARGIN, 0) / 2;
+    const struct disturbance d = answer->worst;
+    const double start = value_ahead(x, answer->u, &d);
+    double safest[MOST] = {0}, trial[MOST] = {0}, gain[MOST] = {0};
+    if (start >= target) return 1;
+    safest_held(x, &d, safest);
+    const double end = value_ahead(x, safest, &d);
+    const double halfway = value_ahead(x, blend(answer->u, safest, 0.5, trial), &d);
+    /* Where the parabola through these three values is a little past the target. */
+    const double bend = 2 * (start + end) - 4 * halfway, slope = end - start - bend;
+    const double rise = target - start + (end - target) / 20;
+    double share = clamp(2 * rise / (slope + sqrt(slope * slope + 4 * bend * rise)), 0, 1);
+    if (!(end >= target && value_ahead(x, blend(answer->u, safest, share, trial), &d) >= target))
+        share = end > start;
+    blend(answer->u, safest, share, answer->u);
+    const double rate = rate_terms(x, request->gradient, answer->u + LINEAR, gain, &answer->worst);
+    answer->surplus = rate + dot(gain, answer->u, LINEAR) - request->least_rate;
+    return end >= target;
+}
+
 int ${prefix}_filter(const double *x, const double *u_nominal, double *u)
 {
     struct request request = {{0}, {0}, {0}, 0};
@@ -253,9 +353,9 @@ int ${prefix}_filter(const double *x, const double *u_nominal, double *u)
     }
     const double value = ${prefix}_value(request.x, request.gradient);
     request.least_rate = -GAMMA * value;
-    if (DT > 0) request.least_rate = fmax(request.least_rate, (HOLD_LOSS - value) / (DT > 0 ? DT : 1));
-    const struct answer answer = search(&request);
+    struct answer answer = search(&request);
     const int undefined = bad_state || !isfinite(answer.surplus);
+    const int passes = undefined || DT == 0 || hold(&request, value, &answer);
     for (int j = 0; j < CONTROLS; ++j) {
         u[(int)ORDER[j]] = undefined ? middle(j) : answer.u[j];
         changed |= answer.u[j] != request.nominal[j];
@@ -263,6 +363,6 @@ int ${prefix}_filter(const double *x, const double *u_nominal, double *u)
     if (undefined || bad_nominal) return ${PREFIX}_INVALID_INPUT;
     if (outside) return ${PREFIX}_OUTSIDE_DOMAIN;
     if (value < 0) return ${PREFIX}_OUTSIDE_SAFE_SET;
-    if (answer.surplus < 0) return ${PREFIX}_INFEASIBLE;
+    if (!passes || !(answer.surplus >= 0)) return ${PREFIX}_INFEASIBLE;
     return changed ? ${PREFIX}_MODIFIED : ${PREFIX}_UNCHANGED;
 }
