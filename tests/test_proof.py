@@ -258,6 +258,11 @@ def test_the_search_finds_a_thin_valley_in_ten_states():
     assert (verdict.verdict, verdict.condition) == ("refuted", 3)
 
 
+def test_a_condition_that_holds_only_with_equality_is_not_valid():
+    circling = ball_barrier(problem({"x": "y", "y": "-x - y"}))
+    assert not check(circling, settings=ProofSettings(seconds=2, violation_share=1e-2)).is_valid
+
+
 def test_the_sample_count_is_the_binomial_one():
     count = samples_needed(1e-5, 1e-3)
     assert binom.cdf(0, count, 1e-5) <= 1e-3 < binom.cdf(0, count - 1, 1e-5)

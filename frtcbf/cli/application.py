@@ -1,6 +1,7 @@
 """Running a command as a Hydra application, with short errors and the documented exit codes."""
 
 import contextlib
+import io
 import os
 import sys
 import traceback
@@ -94,6 +95,8 @@ def _explain(error: Exception) -> str:
 
 def run_command(name: str, command: Command) -> NoReturn:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors come here, and Hydra prints none
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Greek names in an ASCII terminal
     job, words = _Job(command), sys.argv[1:]
     try:
         if arguments.given(words, "problem") and arguments.given(words, "system"):

@@ -91,7 +91,7 @@ class Solver:
         if isinstance(step, LevelSetStep):
             self._compile_if_worthwhile(step, value, min(steps, 3 * crossing / dt))
         window = max(1, round(min(crossing / 8, 1 / discount if discount > 0 else math.inf) / dt))
-        done, quiet, bound = 0, 0, None
+        done, quiet, bound, lowest = 0, 0, None, value
         with progress_bar(label, steps if horizon else None, bool(label), unit="step") as bar:
             while done < steps and quiet < 2:
                 before, count = value, min(window, steps - done)
@@ -104,9 +104,12 @@ class Solver:
                     bound = float((value - before).abs().max()) / math.expm1(discount * dt * count)
                     settled = 2 * (bound <= settings.tolerance * float(-step.ceiling.min()))
                 else:
-                    settled = (quiet + 1) * _front_is_still(
-                        self.direction * before, self.direction * value
+                    # From the target, U only falls; what rises again is the scheme's ripple.
+                    move = (
+                        (lowest - value).clamp(min=0) if start is None else (before - value).abs()
                     )
+                    lowest = torch.minimum(lowest, value)
+                    settled = (quiet + 1) * _is_still(self.direction * value, move)
                 quiet = 0 if horizon else settled
         if not value.isfinite().all():
             raise InputError("the solution blew up; lower grid.dt or use grid.precision=64", "grid")
@@ -133,11 +136,10 @@ def _local_change(value: Tensor) -> Tensor:
     return torch.stack(torch.gradient(value)).norm(dim=0)
 
 
-def _front_is_still(before: Tensor, after: Tensor) -> bool:
+def _is_still(value: Tensor, move: Tensor) -> bool:
     """Whether the zero level moved by under a fiftieth of a cell, and the values in the set too."""
-    change = _local_change(after).clamp(min=0.1)
-    watched = (after >= -change) | (before >= 0)
-    return bool((((after - before).abs() <= 0.02 * change) | ~watched).all())
+    change = _local_change(value).clamp(min=1)
+    return bool(((move <= 0.02 * change) | (value < -change - move)).all())
 
 
 def _require_memory(

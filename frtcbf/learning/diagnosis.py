@@ -25,7 +25,7 @@ def diagnose(context: Context, barrier: Barrier, verdict: Verdict, diverged: boo
     geometry, problem = context.geometry, context.geometry.problem
     if diverged:
         return "The last good checkpoint is kept. Lower optimizer.learning_rate."
-    if verdict.verdict == "unknown" and min(verdict.margins.values(), default=0) > 0:
+    if verdict.verdict == "unknown" and min(verdict.margins.values(), default=0) > 1e-4:
         return "No violation was found, but the proof needs more time: raise proof.seconds."
     if verdict.proof and verdict.counterexample:
         return "Only the proof saw this violation. Check the dynamics near it, or " + _MORE + "."

@@ -31,6 +31,7 @@ from frtcbf.proof.verdict import CONDITION_NAMES, Judge, Verdict, shared_search
 
 # A barrier goes to the proof early only with this share of each margin: thin ones prove slowly.
 _READY = 0.25
+_LAST_CHANCE = 1e-3  # the share that will do when an attempt ends
 _WORTHWHILE_GROWTH = 1.01
 
 
@@ -152,7 +153,11 @@ class Training:
         early = (
             self.settings.trainer.stop_when_valid and not stage.attempt.grows and score >= _READY
         )
-        verdict = self._judge(barrier, findings, key) if score > 0 and (early or ends) else None
+        verdict = (
+            self._judge(barrier, findings, key)
+            if early or (ends and score > _LAST_CHANCE)
+            else None
+        )
         self.tracker.log(progress.total_steps, margins)
         for condition in findings.broken:
             stage.sampler.remember(condition, findings.states[condition])

@@ -102,7 +102,7 @@ class Judge:
             return self._end("unknown", "the checks were interrupted")
         if self._examine(shared_search(self.barrier, self.geometry, self.key, effort=16)):
             return result
-        if min(result.margins.values()) <= 0:
+        if self._margin_is_about_zero():
             return self._end("unknown", "a margin is about 0: too close to prove or to refute")
         if self.prover.claim.seams and not (proof and proof["constraint"]["proved"]):
             return self._end("unknown", "W lacks the problem's period, and S may touch the seam")
@@ -121,6 +121,13 @@ class Judge:
                 "sampled", "the proof met a singularity or a margin too thin to resolve"
             )
         return self._end("sampled", "the proof needs more time; raise proof.seconds")
+
+    def _margin_is_about_zero(self) -> bool:
+        """A search only creeps up on a state where a condition holds with equality."""
+        units = {"barrier": self.geometry.problem.gamma}
+        return any(
+            margin <= 1e-6 * units.get(name, 1) for name, margin in self.result.margins.items()
+        )
 
     def _examine(self, findings: Findings) -> bool:
         for condition, name in CONDITION_NAMES.items():

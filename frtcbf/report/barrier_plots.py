@@ -81,7 +81,7 @@ class BarrierPlots:
             norm = TwoSlopeNorm(0, rates.min(), top) if negative else Normalize(0, top)
             for curve in curves:
                 curve.set(norm=norm, cmap="coolwarm_r" if negative else "viridis")
-            label = f"Hamiltonian on the boundary of S (lowest drawn: {rates.min():.2g})"
+            label = f"Hamiltonian on the boundary of S\n(lowest drawn: {rates.min():.2g})"
             figure.colorbar(curves[0], ax=all_axes, label=label, shrink=0.9, aspect=30)
         legend(figure)
         return figure
@@ -96,7 +96,7 @@ class BarrierPlots:
                     *points, ".", markersize=2, alpha=0.5, color=STYLES[name]["color"], label=name
                 )
             plane.label(axes, "projection: all other states free")
-        legend(figure)
+        legend(figure, 5)
         return figure
 
     def values(self) -> Figure:

@@ -52,7 +52,7 @@ def save(figure: Figure, path: Path) -> Path:
     return path
 
 
-def legend(figure: Figure) -> None:
+def legend(figure: Figure, scale: float = 1.0) -> None:
     """One legend below the panels, each label once."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
@@ -60,7 +60,9 @@ def legend(figure: Figure) -> None:
         entries |= dict(zip(labels, handles, strict=True))
     place: Any = "outside lower center"
     columns = max(2, int(figure.get_figwidth() / 1.6))
-    figure.legend(entries.values(), list(entries), loc=place, ncols=columns, frameon=False)
+    figure.legend(
+        entries.values(), list(entries), loc=place, ncols=columns, frameon=False, markerscale=scale
+    )
 
 
 def state_pairs(count: int) -> list[tuple[int, int]]:

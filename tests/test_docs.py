@@ -1,0 +1,62 @@
+"""The manual's commands and snippets run as written, at small sizes."""
+
+import dataclasses
+import re
+import runpy
+import shlex
+import shutil
+
+import pytest
+from helpers import ROOT, command
+
+import frtcbf
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SMALL = {
+    "train": ["logger=csv"],
+    "reach": ["grid.points=31"],
+    "simulate": ["rollouts=20", "duration=2"],
+    "figures": ["grid.points=31"],
+}
+
+
+def blocks(page):
+    """`console` blocks need a cluster, an installation or hours, and are not run."""
+    return re.findall(r"```(yaml|bash|python)\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+
+
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.stem)
+def test_a_page_runs_from_top_to_bottom(page, tmp_path):
+    shutil.copytree(ROOT / "examples", "examples")
+    names = {}
+    for language, text in blocks(page):
+        if language == "yaml":
+            (tmp_path / text.splitlines()[0].removeprefix("# ")).write_text(text)
+        elif language == "python":
+            exec(text, names)
+        else:
+            for line in text.splitlines():
+                python, flag, module, *words = shlex.split(line)
+                assert (python, flag) == ("python", "-m")
+                name = module.removeprefix("frtcbf.")
+                assert command(name, *words, *SMALL.get(name, [])).out
+
+
+def test_the_example_stops_short_of_the_end_of_the_rail():
+    assert 8 < runpy.run_path(str(ROOT / "examples/filtered_loop.py"))["farthest"] < 12
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r'(?:\]\(|src=")([^)"#]+)', page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists()
+
+
+def test_every_setting_is_documented():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    groups = dataclasses.asdict(frtcbf.Settings()) | {"grid": vars(frtcbf.GridSettings())}
+    for group, entries in groups.items():
+        for key in (
+            [f"{group}.{name}" for name in entries] if isinstance(entries, dict) else [group]
+        ):
+            assert f"`{key}`" in text
