@@ -123,7 +123,7 @@ def test_a_valid_barrier_is_its_own_value_function():
     subject = problem(
         {"x": "x/2 + u", "y": "-y"}, {"type": "ball", "radius": 1}, controls={"u": [-1, 1]}
     )
-    solution = solve(subject, "frt", GridSettings(points=81))
+    solution = solve(subject, "frt", GridSettings(points=161))
     x, y = points(solution)
     assert np.abs(solution.value - np.maximum(0, 1 - x**2 - y**2)).max() < 0.01
 
