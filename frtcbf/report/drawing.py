@@ -125,7 +125,7 @@ class Plane:
         if len(others) > 3:
             values = {name: value for name, value in values.items() if value}
         parts = [f"{name} = {value:.3g}" for name, value in values.items()]
-        parts += ["other states 0"] * (len(values) < len(others))
+        parts += ["0 in the other states"] * (len(values) < len(others))
         return literal("slice at " + ", ".join(parts)) if parts else ""
 
     def outline(self, axes: Axes, values: np.ndarray, name: str) -> None:
