@@ -1,6 +1,5 @@
 """Running a command as a Hydra application, with short errors and the documented exit codes."""
 
-import contextlib
 import io
 import os
 import sys
@@ -120,6 +119,7 @@ def run_command(name: str, command: Command) -> NoReturn:
     except KeyboardInterrupt:
         _report("interrupted")
         code = 130
-    with contextlib.suppress(OSError):
-        sys.stdout.flush()
+    except BrokenPipeError:  # as from `| head`; the flush at exit must not raise again
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        code = 141
     sys.exit(code)
