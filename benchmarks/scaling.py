@@ -8,12 +8,20 @@ from common import run_measured
 def main():
     with tempfile.TemporaryDirectory() as folder:
         run_measured(["-m", "frtcbf.train", f"run_dir={folder}/run"])
-        train = ["frtcbf.train", "trainer.max_steps=300", "trainer.stop_when_valid=false"]
+        train = ["frtcbf.train", "trainer.max_steps=200", "trainer.stop_when_valid=false"]
         batch = ["sampler.uniform=5120", "sampler.boundary=5120", "sampler.inside=2560"]
         cases = {
-            "batch (300 steps)": (train, batch, "run_dir"),
-            "grid points": (["frtcbf.reach", "grid.compile=false"], ["grid.points=636"], "run_dir"),
-            "rollouts": (["frtcbf.simulate", f"run={folder}/run"], ["rollouts=10000"], "out"),
+            "batch (200 steps)": (train, batch, "run_dir"),
+            "grid points (to time 1)": (
+                ["frtcbf.reach", "grid.compile=false", "grid.horizon=1"],
+                ["grid.points=636"],
+                "run_dir",
+            ),
+            "rollouts (3 s)": (
+                ["frtcbf.simulate", f"run={folder}/run", "duration=3"],
+                ["rollouts=10000"],
+                "out",
+            ),
         }
         print("| size | usual, s | ten times, s | usual, MB | ten times, MB |")
         print("|" + " --- |" * 5)

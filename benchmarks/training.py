@@ -5,7 +5,7 @@ import sys
 import time
 
 from baseline import plain_step_seconds
-from certify import train
+from certify import row, train
 
 
 def fast_step_seconds(steps=6):
@@ -45,6 +45,7 @@ def main(seeds="10"):
     fast, acceptance = fast_step_seconds()
     print(f"baseline step: {baseline:.1f} s (median of 3)")
     print(f"fast step: {fast:.2f} s, {baseline / fast:.1f} times faster, {acceptance:.1%} accepted")
+    print(row(runs))
     for seed, run in enumerate(runs):
         seconds = run["seconds"]
         print(

@@ -1,6 +1,7 @@
 """Choosing where to compute."""
 
 import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
@@ -19,6 +20,16 @@ def choose_device(name: str, key: str, index: int = 0) -> torch.device:
             f"it needs {index + 1} CUDA device(s) and torch sees {found}; use cpu", key
         )
     return torch.device("cuda", index)
+
+
+@contextlib.contextmanager
+def threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def free_memory(device: torch.device) -> int:

@@ -7,7 +7,7 @@ from frtcbf.cli.application import Config, output_folder, run_command
 
 def reach(config: Config) -> int:
     from frtcbf.cli.problems import chosen_problem
-    from frtcbf.files import new_folder, refuse_overwrite, require_writable, write_atomically
+    from frtcbf.files import new_folder, refuse_overwrite, require_writable
     from frtcbf.grid.settings import GridSettings
     from frtcbf.grid.solver import GridWarning, solve
     from frtcbf.options import updated
@@ -18,14 +18,14 @@ def reach(config: Config) -> int:
     problem, settings = chosen_problem(config), updated(GridSettings(), config["grid"], "grid.")
     folder = output_folder(config, "run_dir")
     if folder is not None:
-        refuse_overwrite(*(folder / name for name in ("value.npz", "problem.yaml")), key="run_dir")
+        refuse_overwrite(*(folder / name for name in ("value.npz", "result.json")), key="run_dir")
         require_writable(folder)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", GridWarning)  # they are printed below
         solution = solve(problem, config["value"], settings, progress=True)
     folder = folder or new_folder(problem.name, "reach_")
     solution.save(folder / "value.npz")
-    write_atomically(folder / "problem.yaml", problem.to_yaml())
+    problem.leave_copy(folder)
     save(value_figure(problem, solution), folder / "value.png")
     shape = " x ".join(map(str, solution.value.shape))
     name = "FRT" if solution.is_forward else "viability kernel"

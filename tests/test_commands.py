@@ -117,6 +117,13 @@ def test_a_users_text_stays_text(tmp_path):
     assert stored.initial.radii[0] == pytest.approx(np.pi / 8)
 
 
+def test_a_problem_file_in_the_run_folder_is_left_alone(tmp_path):
+    (tmp_path / "run").mkdir()
+    original = shutil.copy(PROBLEMS / "heater.yaml", "run/problem.yaml")
+    command("train", f"problem={original}", "run_dir=run", "logger=csv")
+    assert Path(original).read_bytes() == (PROBLEMS / "heater.yaml").read_bytes()
+
+
 def test_verify_against_a_weaker_motor_leaves_the_run_alone(trained, tmp_path):
     folder = shutil.copytree(trained(), "run", ignore=shutil.ignore_patterns("wandb"))
     before = {path: path.read_bytes() for path in Path(folder).rglob("*.*")}

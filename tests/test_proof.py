@@ -263,6 +263,13 @@ def test_a_condition_that_holds_only_with_equality_is_not_valid():
     assert not check(circling, settings=ProofSettings(seconds=2, violation_share=1e-2)).is_valid
 
 
+def test_an_empty_safe_set_is_refuted():
+    cbf = ball_barrier(problem(STABLE))
+    cbf.barrier.quadratic.bias.fill_(9)
+    verdict = check(cbf)
+    assert (verdict.verdict, verdict.condition, verdict.safe_set["volume"]) == ("refuted", 1, 0)
+
+
 def test_the_sample_count_is_the_binomial_one():
     count = samples_needed(1e-5, 1e-3)
     assert binom.cdf(0, count, 1e-5) <= 1e-3 < binom.cdf(0, count - 1, 1e-5)

@@ -104,7 +104,7 @@ def run_rank(job: Job, device: torch.device) -> Run:
         if ranks.rank() == 0:
             text = yaml.safe_dump(dataclasses.asdict(job.settings), sort_keys=False)
             write_atomically(folder / "config.yaml", job.problem.to_yaml() + text)
-            write_atomically(folder / "problem.yaml", job.problem.to_yaml())
+            job.problem.leave_copy(folder)
         step = saved["progress"]["total_steps"] if saved else 0
         tracker, exit_code = Tracker(folder, job.settings.logger, config, step), 1
         try:
@@ -159,12 +159,9 @@ def _final_verdict(training: Training) -> tuple[CBF, Verdict]:
     if progress.has_valid:
         verdict = Verdict(**progress.best["verdict"])
     else:
-        judge = Judge(
-            barrier.frozen(context.device), context.geometry, context.settings.proof, "final"
-        )
-        verdict = judge.decide(
-            trial=progress.trials, progress=context.settings.trainer.progress_bar
-        )
+        settings = context.settings
+        judge = Judge(barrier.frozen(context.device), context.geometry, settings.proof, "final")
+        verdict = judge.decide(trial=progress.trials, progress=settings.trainer.progress_bar)
         training.stop_if_signalled()
         verdict.safe_set = safe_set_size(barrier, context.geometry)
     return CBF(barrier, training.problem, verdict.verdict), verdict

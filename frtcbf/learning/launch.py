@@ -21,7 +21,7 @@ from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 
 from frtcbf import ranks
 from frtcbf.cluster import join, outside_launch
-from frtcbf.devices import choose_device
+from frtcbf.devices import choose_device, threads
 from frtcbf.errors import InputError
 from frtcbf.learning.settings import TrainerSettings
 
@@ -38,9 +38,9 @@ def processes(settings: TrainerSettings, job: object) -> Iterator[torch.device]:
         yield device
         return
     address = f"tcp://127.0.0.1:{LightningEnvironment().main_port}"
-    threads = torch.get_num_threads()
+    share = max(1, torch.get_num_threads() // count)
     try:
-        message = pickle.dumps((job, address, max(1, threads // count)))
+        message = pickle.dumps((job, address, share))
     except (pickle.PicklingError, AttributeError) as error:
         raise InputError(
             "other processes cannot import the dynamics function; define it in a module",
@@ -61,13 +61,12 @@ def processes(settings: TrainerSettings, job: object) -> Iterator[torch.device]:
             worker.stdin.flush()
         for worker in workers:
             _await_ready(worker)
-        torch.set_num_threads(max(1, threads // count))
-        yield join(settings.accelerator, "trainer.accelerator", 0, count, 0, address)
+        with threads(share):
+            yield join(settings.accelerator, "trainer.accelerator", 0, count, 0, address)
     finally:
         for worker in workers:
             worker.kill()
             worker.communicate()
-        torch.set_num_threads(threads)
         if distributed.is_initialized():
             distributed.destroy_process_group()
 

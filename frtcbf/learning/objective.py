@@ -160,6 +160,8 @@ class ScaledObjective:
             inflow_slope = ((inflow_ahead - inflow) / nudge).nan_to_num().clamp(-10, 10)
             clearance = self.geometry.clearance(x)
             clearance_slope = (self.geometry.clearance(deeper) - clearance) / nudge
+            # Outside X the boundary must recede, even on the side of an island that faces X.
+            clearance_slope = clearance_slope.clamp(min=0.5)
             depth = value / steepness
         # Zero in value; its gradient is how far the boundary moves outward.
         outward = (value - value.detach()) / steepness.detach().clamp(min=0.2)

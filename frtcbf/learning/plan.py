@@ -50,7 +50,7 @@ def attempt_number(
     model, trainer = settings.model, settings.trainer
     head, (hidden, steps, share) = "quadratic", _LADDER[min(index, len(_LADDER) - 1)]
     if model.head == "paper" or (model.head == "auto" and not index and _suits_paper_head(problem)):
-        head, hidden, steps = "paper", (64, 64), max(steps, 1000)
+        head, hidden, steps = "paper", (64, 64), max(steps, 600)
     if model.hidden is not None:
         hidden, steps = tuple(model.hidden), max(steps, 1000 if model.hidden else 0)
         head = head if hidden else "quadratic"

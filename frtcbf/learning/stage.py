@@ -1,6 +1,6 @@
 """One attempt made concrete: its barrier, its loss and its sampler."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
@@ -14,6 +14,7 @@ from frtcbf.learning import initialisation
 from frtcbf.learning.objective import PaperObjective, ScaledObjective
 from frtcbf.learning.plan import Attempt
 from frtcbf.learning.policy import rollout_cloud
+from frtcbf.learning.progress import pack
 from frtcbf.learning.samplers import Sampler
 from frtcbf.learning.settings import Settings
 from frtcbf.learning.warm_start import lqr_cloud
@@ -64,6 +65,25 @@ class Stage:
     def update_average(self) -> None:
         for mean, weight in zip(self.average.parameters(), self.barrier.parameters(), strict=True):
             mean.lerp_(weight, 1 - self.memory)
+
+    def state(self) -> dict[str, Any]:
+        """For a checkpoint, with the sampler of every rank. All ranks must call it."""
+        sampler = {name: tensor.cpu() for name, tensor in self.sampler.state.items()}
+        return {
+            "attempt": asdict(self.attempt),
+            "average": pack(self.average),
+            "cloud": self.cloud,
+            "samplers": ranks.gather(sampler),
+        }
+
+
+def restore_stage(context: Context, state: dict[str, Any], weights: dict[str, Tensor]) -> Stage:
+    barrier = rebuild(state["average"]["architecture"], weights)
+    stage = Stage(context, Attempt(**state["attempt"]), barrier, state["cloud"])
+    stage.average.load_state_dict(state["average"]["weights"])
+    sampler = state["samplers"][ranks.rank() % len(state["samplers"])]
+    stage.sampler.state = {name: part.to(stage.barrier.reference) for name, part in sampler.items()}
+    return stage
 
 
 def begin_stage(context: Context, attempt: Attempt, index: int, previous: Barrier | None) -> Stage:

@@ -4,7 +4,6 @@ All that decides the course of a run is in `Progress` and the current stage. A c
 both, so a resumed run repeats the steps of an unbroken one.
 """
 
-import dataclasses
 import signal
 import time
 from pathlib import Path
@@ -14,8 +13,9 @@ import torch
 
 from frtcbf import ranks, signals
 from frtcbf.barrier.cbf import CBF
-from frtcbf.barrier.file import FILE_NAME, rebuild
+from frtcbf.barrier.file import FILE_NAME
 from frtcbf.barrier.network import Barrier
+from frtcbf.devices import threads
 from frtcbf.errors import Interrupted
 from frtcbf.learning import plan
 from frtcbf.learning.callbacks import Supervisor
@@ -23,7 +23,7 @@ from frtcbf.learning.data import BarrierData
 from frtcbf.learning.launch import fit_module
 from frtcbf.learning.module import BarrierModule
 from frtcbf.learning.progress import Progress, pack, recipe, unpack, write_checkpoint
-from frtcbf.learning.stage import Context, Stage, begin_stage
+from frtcbf.learning.stage import Context, Stage, begin_stage, restore_stage
 from frtcbf.learning.tracking import Tracker
 from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL, Findings
 from frtcbf.proof.statistics import safe_set_size
@@ -53,15 +53,23 @@ class Training:
         self.settings, self.problem = context.settings, context.geometry.problem
         self.progress = Progress(**saved["progress"]) if saved else Progress()
         self.started = started - self.progress.seconds
-        self.diverged = False
+        self.diverged, self.threads = False, torch.get_num_threads()
         self.stage: Stage | None = None
         self.optimizer: torch.optim.Optimizer | None = None
         self.optimizer_state: dict[str, Any] | None = None
         if saved and saved["stage"]:
-            self._restore_stage(saved)
+            self.stage = restore_stage(context, saved["stage"], saved["state_dict"])
+            (self.optimizer_state,) = saved["optimizer_states"]
 
     def run(self) -> str:
         """Train, and say what ended it."""
+        # Tensors this small gain nothing from threads, which stall when the cores are busy.
+        sampler, widths = self.settings.sampler, self.settings.model.hidden or [64]
+        is_small = (sampler.uniform + sampler.boundary) * max(widths) <= 2**17
+        with threads(1 if is_small else self.threads):
+            return self._attempt_until_done()
+
+    def _attempt_until_done(self) -> str:
         progress = self.progress
         while True:
             if self.stage is None:
@@ -112,14 +120,12 @@ class Training:
 
     def _begin_stage(self) -> None:
         progress = self.progress
-        if progress.has_valid:
-            previous: Barrier | None = progress.best_barrier()
-            attempt = plan.growth_attempt(
-                progress.best_barrier().architecture, self.problem, self.settings
-            )
+        packed = progress.best if progress.has_valid else progress.near_miss
+        previous = unpack(packed) if packed else None
+        shape = None if previous is None else previous.architecture
+        if shape is not None and progress.has_valid:
+            attempt = plan.growth_attempt(shape, self.problem, self.settings)
         else:
-            previous = unpack(progress.near_miss) if progress.near_miss else None
-            shape = None if previous is None else previous.architecture
             attempt = plan.attempt_number(progress.attempt, self.problem, self.settings, shape)
         self.stage = begin_stage(self.context, attempt, progress.attempt, previous)
         if self.progress.best is None:
@@ -143,26 +149,19 @@ class Training:
         """Search for violations and, if there is none, judge. True if the attempt is over."""
         stage, progress = self.stage, self.progress
         assert stage is not None
-        barrier, ends = (
-            stage.average.frozen(self.context.device),
-            progress.step == stage.attempt.steps,
-        )
-        key = (self.settings.seed, progress.total_steps)
-        findings, score = self._search(barrier, key)
+        barrier = stage.average.frozen(self.context.device)
+        ends, key = progress.step == stage.attempt.steps, (self.settings.seed, progress.total_steps)
+        findings, score = self._search(stage, barrier, key)
+        may_stop = self.settings.trainer.stop_when_valid and not stage.attempt.grows
+        verdict = None
+        if (may_stop and score >= _READY) or (ends and score > _LAST_CHANCE):
+            verdict = self._judge(barrier, findings, key)
         margins = {f"margin/{CONDITION_NAMES[c]}": margin for c, margin in findings.margins.items()}
-        early = (
-            self.settings.trainer.stop_when_valid and not stage.attempt.grows and score >= _READY
-        )
-        verdict = (
-            self._judge(barrier, findings, key)
-            if early or (ends and score > _LAST_CHANCE)
-            else None
-        )
         self.tracker.log(progress.total_steps, margins)
         for condition in findings.broken:
             stage.sampler.remember(condition, findings.states[condition])
         if verdict and verdict.condition is not None:
-            state = torch.tensor([verdict.counterexample] * 8, dtype=torch.float64, device="cpu")
+            state = self.context.geometry.points.new_tensor([verdict.counterexample] * 8)
             stage.sampler.remember(verdict.condition, state)
         valid = verdict if verdict and verdict.is_valid else None
         if stage.attempt.grows:
@@ -178,37 +177,30 @@ class Training:
         self.save()
         return over
 
-    def _search(self, barrier: Barrier, key: object) -> tuple[Findings, float]:
+    def _search(self, stage: Stage, barrier: Barrier, key: object) -> tuple[Findings, float]:
         """The findings, and the least share of its target that a margin has."""
-        assert self.stage is not None
-        findings, targets = (
-            shared_search(barrier, self.context.geometry, key),
-            self.stage.objective.targets,
-        )
-        shares = [
-            margin / (targets[condition] or 1.0) for condition, margin in findings.margins.items()
-        ]
-        return findings, min(shares)
+        findings = shared_search(barrier, self.context.geometry, key)
+        targets = stage.objective.targets
+        return findings, min(findings.margins[name] / (targets[name] or 1.0) for name in targets)
 
     def _consider_latest(self) -> None:
         """The budget may end between two checks, with the best weights so far."""
         self.save()
-        progress = self.progress
-        if (
-            self.stage
-            and progress.best
-            and not progress.has_valid
-            and progress.step > progress.checked_step
-        ):
-            barrier = self.stage.average.frozen(self.context.device)
-            _, score = self._search(barrier, "latest")
-            if score >= progress.best["score"]:
-                self._keep(barrier, score, None)
+        stage, progress = self.stage, self.progress
+        if stage is None or progress.has_valid or progress.step == progress.checked_step:
+            return
+        barrier = stage.average.frozen(self.context.device)
+        _, score = self._search(stage, barrier, "latest")
+        if progress.best and score >= progress.best["score"]:
+            self._keep(barrier, score, None)
 
     def _judge(self, barrier: Barrier, findings: Findings, key: object) -> Verdict:
         self.save()  # a proof can take minutes
         judge = Judge(barrier, self.context.geometry, self.settings.proof, key)
-        verdict = judge.decide(findings, self.progress.trials, self.settings.trainer.progress_bar)
+        with threads(self.threads):
+            verdict = judge.decide(
+                findings, self.progress.trials, self.settings.trainer.progress_bar
+            )
         self.stop_if_signalled()
         self.progress.trials += 1
         self.progress.proof_seconds += verdict.proof["seconds"] if verdict.proof else 0.0
@@ -244,37 +236,16 @@ class Training:
             )
 
     def save(self) -> None:
-        self.progress.seconds, stage = time.monotonic() - self.started, self.stage
+        self.progress.seconds = time.monotonic() - self.started
         if self.optimizer is not None:
             self.optimizer_state = self.optimizer.state_dict()
-        samplers = ranks.gather(
-            {k: v.cpu() for k, v in stage.sampler.state.items()} if stage else {}
-        )
-        if ranks.rank() > 0:
-            return
         content = {
             "problem": self.problem.to_dict(),
             "recipe": recipe(self.settings),
             "progress": vars(self.progress),
-            "state_dict": stage and stage.barrier.state_dict(),
+            "state_dict": self.stage and self.stage.barrier.state_dict(),
             "optimizer_states": [self.optimizer_state],
-            "stage": stage
-            and {
-                "attempt": dataclasses.asdict(stage.attempt),
-                "average": pack(stage.average),
-                "cloud": stage.cloud,
-                "samplers": samplers,
-            },
+            "stage": self.stage and self.stage.state(),
         }
-        write_checkpoint(self.folder, content)
-
-    def _restore_stage(self, saved: dict[str, Any]) -> None:
-        stored = saved["stage"]
-        barrier = rebuild(stored["average"]["architecture"], saved["state_dict"])
-        self.stage = Stage(
-            self.context, plan.Attempt(**stored["attempt"]), barrier, stored["cloud"]
-        )
-        self.stage.average.load_state_dict(stored["average"]["weights"])
-        state = stored["samplers"][ranks.rank() % len(stored["samplers"])]
-        self.stage.sampler.state = {k: v.to(self.stage.barrier.reference) for k, v in state.items()}
-        (self.optimizer_state,) = saved["optimizer_states"]
+        if ranks.rank() == 0:
+            write_checkpoint(self.folder, content)

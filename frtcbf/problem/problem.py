@@ -12,6 +12,7 @@ from typing import Any
 import yaml
 
 from frtcbf.errors import InputError, require_choice, require_positive, shorten
+from frtcbf.files import write_atomically
 from frtcbf.problem.domain import Domain
 from frtcbf.problem.dynamics import Dynamics
 from frtcbf.problem.function_dynamics import DynamicsFunction, FunctionDynamics
@@ -89,6 +90,11 @@ class Problem:
         """A problem file that reads back as this problem."""
         data = {"format_version": FORMAT_VERSION} | _with_numbers(self._data)
         return yaml.safe_dump(data, sort_keys=False, allow_unicode=True, default_flow_style=None)
+
+    def leave_copy(self, folder: Path) -> None:
+        """Write problem.yaml, unless there is one: it may be the user's own, with comments."""
+        if not (path := folder / "problem.yaml").exists():
+            write_atomically(path, self.to_yaml())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Problem, (self._data, self.function)
