@@ -25,7 +25,6 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/certify.py 3 cruise_control darboux dubins cartpole planar_quadrotor
 	$(BIN)/python benchmarks/certify.py 1 quadrotor_10d quadrotor_12d
 	$(BIN)/python benchmarks/certify.py 3 double_integrator grow=true
-	$(BIN)/python benchmarks/certify.py 1 tests/problems/*.yaml
 	$(BIN)/python benchmarks/grid.py
 	$(BIN)/python benchmarks/filter.py
 	$(BIN)/python benchmarks/rollouts.py
