@@ -2,7 +2,7 @@
 
 Accuracy is intersection over union: with the exact FRT for the double integrator, and for Air3D
 with hj_reachability's own solution on a grid twice as fine. Points exactly on the FRT's edge,
-which rounding decides, are left out. `compiled_finer` has a fifth more points an axis.
+which rounding decides, are left out. `compiled_finer` has twice the headings.
 """
 
 import json
@@ -40,7 +40,7 @@ def ours(case, shape, horizon, solver):
     warnings.simplefilter("ignore")
     backward = case == "air3d"
     problem = Problem(AIR3D) if backward else shipped_problem(case)
-    points = [round(1.2 * count) if solver == "compiled_finer" else count for count in shape]
+    points = [*shape[:-1], shape[-1] * (2 if solver == "compiled_finer" else 1)]
     settings = GridSettings(points, horizon=horizon, compile=solver != "eager", device="cpu")
     states = Mesh(problem.domain, shape, torch.device("cpu"), torch.float64).states()
 
@@ -108,13 +108,13 @@ def exact_tube():
     return level > 0, level != 0
 
 
-def main():
+def main(*cases):
     print("| case | solver | first call, s | warm, s | speed-up | accuracy | agreement | MB |")
     print("|" + " --- |" * 8)
     with tempfile.TemporaryDirectory() as folder:
         os.environ["TORCHINDUCTOR_CACHE_DIR"] = folder  # so that the first call is a cold one
         path = str(Path(folder, "inside.npy"))
-        for case in CASES:
+        for case in cases or CASES:
             if case == "air3d":
                 run_measured([__file__, "reference", case, path])
             truth, counted = (np.load(path), True) if case == "air3d" else exact_tube()
@@ -139,4 +139,4 @@ def main():
 
 
 if __name__ == "__main__":
-    measure(*sys.argv[1:]) if sys.argv[1:] else main()
+    measure(*sys.argv[1:]) if len(sys.argv) == 4 else main(*sys.argv[1:])
