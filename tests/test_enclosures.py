@@ -26,7 +26,11 @@ def real(function):
         result = function(*arguments)
         if not isinstance(result, mp.mpf) or not mp.isfinite(result) or mp.mag(result) > 5000:
             raise ZeroDivisionError
-        return result
+        # At a multiple of pi the true value is 0; the rest is the rounding of pi.
+        is_residue = function in (mp.sin, mp.cos, mp.tan) and abs(result) * 2**1250 < abs(
+            arguments[0]
+        )
+        return mp.zero if is_residue else result
 
     return checked
 

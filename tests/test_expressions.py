@@ -66,6 +66,7 @@ def test_users_names_win(name):
         ("1e999999999", "range"),
         ("x/0", "divides by zero"),
         ("sqrt(-1)", "undefined"),
+        ("log(abs(sin(pi)))", "undefined"),
         ("(" * 500 + "x" + ")" * 500, "nested"),
         ("x+" * 20000 + "x", "characters"),
     ],

@@ -44,6 +44,8 @@ def _evaluate_precisely(node: Expression) -> Any:
         return _precise.nan
     if not isinstance(value, _precise.mpf) or not math.isfinite(float(value)):
         return _precise.nan
+    if node.operation in ("sin", "cos", "tan") and abs(value) < abs(arguments[0]) / 2**2100:
+        return _precise.zero  # sin(pi) is 0, and what is left is only the rounding of pi
     return value if _precise.mag(value) > -10_000 else _precise.zero
 
 
