@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from frtcbf.barrier.cbf import CBF, load
+    from frtcbf.barrier.cbf import CBF
     from frtcbf.control.safety_filter import SafetyFilter
     from frtcbf.control.status import FilterResult, Status
     from frtcbf.errors import FrtcbfError, InputError
@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from frtcbf.learning.fit import Run, fit
     from frtcbf.learning.settings import Settings
     from frtcbf.problem.problem import Problem
+    from frtcbf.problem.review import ProblemWarning
+    from frtcbf.proof.loading import load
     from frtcbf.proof.settings import ProofSettings
     from frtcbf.proof.verdict import Verdict, check
 
@@ -19,7 +21,7 @@ __version__ = "0.1.0"
 
 # Imported on first use: a robot that loads a barrier should not wait for Lightning.
 _HOMES = {
-    "barrier.cbf": ("CBF", "load"),
+    "barrier.cbf": ("CBF",),
     "control.safety_filter": ("SafetyFilter",),
     "control.status": ("FilterResult", "Status"),
     "errors": ("FrtcbfError", "InputError"),
@@ -27,13 +29,15 @@ _HOMES = {
     "learning.fit": ("Run", "fit"),
     "learning.settings": ("Settings",),
     "problem.problem": ("Problem",),
+    "problem.review": ("ProblemWarning",),
+    "proof.loading": ("load",),
     "proof.settings": ("ProofSettings",),
     "proof.verdict": ("Verdict", "check"),
 }
 __all__ = [
-    "CBF", "FilterResult", "FrtcbfError", "GridSettings", "InputError", "Problem", "ProofSettings",
-    "Run", "SafetyFilter", "Settings", "Status", "ValueFunction", "Verdict", "check", "fit", "load",
-    "solve",
+    "CBF", "FilterResult", "FrtcbfError", "GridSettings", "InputError", "Problem", "ProblemWarning",
+    "ProofSettings", "Run", "SafetyFilter", "Settings", "Status", "ValueFunction", "Verdict",
+    "check", "fit", "load", "solve",
 ]  # fmt: skip
 
 

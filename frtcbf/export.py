@@ -5,12 +5,12 @@ from frtcbf.cli.sweeps import job_folder
 
 
 def export(config: Config) -> int:
-    from frtcbf.barrier.cbf import load
     from frtcbf.control.c_source import c_files, require_c_name
     from frtcbf.control.safety_filter import make_law, require_valid
     from frtcbf.errors import require_choice
     from frtcbf.files import write_atomically
     from frtcbf.options import checked
+    from frtcbf.proof.loading import load
 
     require_choice(config["format"], ["c", "onnx"], "format")
     cbf, prefix = load(required_path(config, "run", "DIR")), str(config["prefix"])

@@ -4,12 +4,12 @@ from frtcbf.cli.application import Config, output_folder, run_command
 
 
 def figures(config: Config) -> int:
-    from frtcbf.barrier.cbf import load
     from frtcbf.cli.problems import shipped_problem
     from frtcbf.errors import InputError
     from frtcbf.files import new_folder, require_writable, write_json
     from frtcbf.grid import GridSettings, solve
     from frtcbf.options import updated
+    from frtcbf.proof.loading import load
     from frtcbf.report import paper_figures
     from frtcbf.report.drawing import save
 

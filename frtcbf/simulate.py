@@ -6,7 +6,6 @@ FORMAT_VERSION = 1
 
 
 def simulate(config: Config) -> int:
-    from frtcbf.barrier.cbf import load
     from frtcbf.control.rollouts import Simulation, SimulationSettings
     from frtcbf.files import (
         new_folder,
@@ -16,6 +15,7 @@ def simulate(config: Config) -> int:
         write_json,
     )
     from frtcbf.options import checked, updated
+    from frtcbf.proof.loading import load
     from frtcbf.report.drawing import save
     from frtcbf.report.rollout_plots import RolloutPlots
     from frtcbf.report.summary import as_text

@@ -2,6 +2,8 @@
 
 import functools
 import hashlib
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -59,6 +61,19 @@ def as_tensor(values: Any, names: Sequence[str], label: str) -> Tensor:
 def like_input(result: Tensor, original: Any) -> Any:
     """Torch in, torch out; anything else gives NumPy."""
     return result if isinstance(original, Tensor) else result.detach().cpu().numpy()[()]
+
+
+@functools.lru_cache(maxsize=16)
+def spread_evenly(count: int, size: int) -> Tensor:
+    """Halton's points in the unit cube. Barrier files rely on their never changing."""
+    primes = (n for n in itertools.count(2) if all(n % d for d in range(2, math.isqrt(n) + 1)))
+    bases = np.array(list(itertools.islice(primes, size)), dtype=np.int64)
+    rest, points = np.arange(1, count + 1)[:, None], np.zeros((count, size))
+    for place in range(1, count.bit_length() + 1):
+        rest, digit = np.divmod(rest, bases)
+        # Scrambled, or neighbouring large bases would rise in step.
+        points += digit * np.maximum(bases * 5 // 13, 1) % bases / bases.astype(float) ** place
+    return torch.from_numpy(points)
 
 
 class Random:

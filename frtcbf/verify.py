@@ -11,11 +11,11 @@ from frtcbf.errors import InputError
 
 def verify(config: Config) -> int:
     from frtcbf import ranks
-    from frtcbf.barrier.cbf import load
     from frtcbf.cli.problems import chosen_problem
     from frtcbf.cluster import cluster_device
     from frtcbf.files import write_json
     from frtcbf.options import checked, updated
+    from frtcbf.proof.loading import load
     from frtcbf.proof.settings import ProofSettings
     from frtcbf.proof.verdict import check
     from frtcbf.report.summary import as_text, describe_result

@@ -25,6 +25,8 @@ from frtcbf.tensors import Random
 
 ROOT = Path(__file__).resolve().parents[1]
 PROBLEMS = ROOT / "tests/problems"
+CASES = ROOT / "tests/cases"
+BARRIERS = ROOT / "tests/barriers"
 FIXTURES = ROOT / "tests/fixtures"
 QUIET = {"logger": {"mode": "disabled"}}
 

@@ -47,6 +47,13 @@ OPERATORS = {
     "({} / {})": lambda a, b: a / b,
     "min({}, {})": min,
     "max({}, {})": max,
+    "atan2({}, {})": mp.atan2,
+    "hypot({}, {})": mp.hypot,
+    "clip({}, -1, 2 + abs({}))": lambda a, b: min(max(a, -mp.one), 2 + abs(b)),
+    "({0} if {0} > 2*{1} else {1} - 1)": lambda a, b: a if a > 2 * b else b - 1,
+    "where({0} <= 0 or {1} > 1, 3, {1})": lambda a, b: mp.mpf(3) if a <= 0 or b > 1 else b,
+    "acos(clip({} - {}, -1, 1))": lambda a, b: mp.acos(min(max(a - b, -1), 1)),
+    "sqrt(({})^2 + (-0.001)^abs(3) + 0*{})": lambda a, b: mp.sqrt(a**2 - mp.mpf("1e-9")),
     "(abs({}) + 0.1)^tanh({})": lambda a, b: (abs(a) + mp.mpf("0.1")) ** mp.tanh(b),
 }
 
@@ -137,7 +144,9 @@ def test_random_expressions(expression, seed):
 
 @pytest.mark.parametrize(
     "expression",
-    [call(name)(LEAVES[0]) for name in UNARY_FUNCTIONS] + [power(LEAVES[0], e) for e in EXPONENTS],
+    [call(name)(LEAVES[0]) for name in UNARY_FUNCTIONS]
+    + [power(LEAVES[0], e) for e in EXPONENTS]
+    + [combine(layout, *LEAVES[:2]) for layout in OPERATORS],
     ids=lambda expression: expression[0],
 )
 def test_each_function(expression):
@@ -146,7 +155,23 @@ def test_each_function(expression):
 
 @pytest.mark.parametrize(
     "text",
-    ["1/x", "x/x", "0*(1/x)", "tanh(1/x)", "log(x)", "sqrt(x)", "tan(2*x)", "atan(exp(900*x))"],
+    [
+        "1/x",
+        "x/x",
+        "0*(1/x)",
+        "tanh(1/x)",
+        "log(x)",
+        "sqrt(x)",
+        "tan(2*x)",
+        "atan(exp(900*x))",
+        "asin(2*x)",
+        "acos(clip(x, -2, 1))",
+        "sign(1/x)",
+        "atan2(1/x, 1)",
+        "where(1/x > 0, 1, 1)",
+        "where(x > 0, sqrt(x), 0)",
+        "sqrt(x^2 + (-1)^abs(3))",
+    ],
 )
 def test_a_singularity_gives_no_bound(text):
     assert says_nothing(enclose(text, tensor([[-1, 0]]), tensor([[1, 1]])), 0)
@@ -157,11 +182,27 @@ def test_a_root_of_squares_is_bounded_at_zero():
     assert 0.14 < form.upper < 0.2
 
 
-@pytest.mark.parametrize("name", [name for name in UNARY_FUNCTIONS if name != "abs"])
+@pytest.mark.parametrize("name", [name for name in UNARY_FUNCTIONS if name not in ("abs", "sign")])
 def test_the_error_is_of_second_order(name):
     radius = tensor([[1e-2, 0], [1e-3, 0]])
     error = enclose(f"{name}(x*y)", 0.8 - radius, 0.8 + radius).error
     assert 80 < error[0] / error[1] < 120
+
+
+@pytest.mark.parametrize(
+    ("text", "sides"),
+    [("sign(x)", (-1, 1)), ("where(x > 0, 5, 2 + x)", (2, 5)), ("atan2(x, y - 1)", (-3.14, 3.14))],
+)
+def test_at_a_jump_both_sides_are_enclosed(text, sides):
+    form = enclose(text, tensor([[0, 0]]), tensor([[0, 0]]))
+    assert sides[0] - 0.01 < form.lower <= sides[0] < sides[1] <= form.upper < sides[1] + 0.01
+
+
+@pytest.mark.parametrize("center", [(1, 0.1), (-1, 0.1), (0.1, -1), (-1, -0.1), (0, 1)])
+def test_atan2_is_of_second_order_off_its_cut(center):
+    radius = tensor([[1e-2], [1e-3]])
+    error = enclose("atan2(y, x)", tensor(center) - radius, tensor(center) + radius).error
+    assert error[0] / error[1] > 80
 
 
 def test_dot_and_length():

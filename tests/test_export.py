@@ -24,6 +24,17 @@ CASES = {
     "steering": (named_problem("bicycle"), "quadratic", (8,)),
     "nonlinear disturbance": (named_problem("unknown_mass"), "quadratic", (8,)),
     "twelve states": (named_problem("quadrotor_12d"), "quadratic", ()),
+    "jumps and inverses": (
+        problem(
+            {
+                "x": "asin(x/3) + acos(y/3) + sinh(x) - cosh(y) + atan2(y, x) + hypot(x, y) + 9*u",
+                "y": "sign(x) + clip(y, -1, x^2) + (u if x > y and y > -1 else -2*u + 30 deg)",
+            },
+            controls={"u": [-1, 1]},
+        ),
+        "quadratic",
+        (8,),
+    ),
     "every function": (
         problem(
             {

@@ -1,11 +1,14 @@
 import itertools
+import json
 import math
 import pickle
+import re
 
 import numpy as np
 import pytest
 import sympy
 import torch
+import yaml
 from helpers import PROBLEMS, ROOT, changed, named_problem, problem, tensor
 
 from frtcbf import InputError, Problem
@@ -41,6 +44,14 @@ SETS = {
     "complement": (
         {"type": "complement", "of": ["x >= 0", "y >= 0"]},
         lambda x, y: (x < 0) | (y < 0),
+    ),
+    "logic": (
+        "(x > 1 or y >= 1) and not (x + y) > 2.5",
+        lambda x, y: ((x > 1) | (y >= 1)) & (x + y <= 2.5),
+    ),
+    "intersection": (
+        {"type": "intersection", "of": ["x >= y", {"x": [-1, 1.9], "y": ["-3/2", 2]}]},
+        lambda x, y: (x >= y) & (x >= -1) & (x <= 1.9) & (y >= -1.5),
     ),
     "wrapped ball": (
         {"type": "ball", "radius": 1, "center": ["pi", 0]},
@@ -106,7 +117,16 @@ def test_the_hamiltonian_matches_brute_force(name):
     assert (subject.dynamics(x, best, worst) * gradient).sum(-1) == pytest.approx(truth, abs=3e-3)
 
 
-@pytest.mark.parametrize("push", ["sin(9*d + x)", "abs(d - 0.07)", "d^2*x"])
+@pytest.mark.parametrize(
+    "push",
+    [
+        "sin(9*d + x)",
+        "abs(d - 0.07)",
+        "d^2*x",
+        "sign(d - x)*(d - x)^2/8",
+        "where(|d - 0.06| < 0.01, -0.05, 0)",
+    ],
+)
 def test_a_nonlinear_disturbance_is_covered_between_its_nodes(push):
     subject = problem({"x": push}, disturbances={"d": [-1, 1]})
     x, d = subject.domain.sample(200, Random(0)), torch.linspace(-1, 1, 20001).double()[:, None]
@@ -133,6 +153,45 @@ def test_sympy_and_torch_dynamics_agree_with_text():
         )
 
 
+def test_matrices_mean_what_the_text_does():
+    inputs = {"controls": {"u": [-1, 1]}, "disturbances": {"d": [-1, 1], "e": [0, 1]}}
+    text = problem({"x": "y + e/2", "y": "-2*x + 3*u + d - 9"}, parameters={"k": 2}, **inputs)
+    matrices = {"A": [[0, 1], ["-k", 0]], "B": np.array([0, 3]), "c": [0, -9]}
+    linear = changed(text, system__dynamics=matrices | {"E": sympy.Matrix([[0, 0.5], [1, 0]])})
+    x, u, d = Random(0).normal(50, 5).split([2, 1, 2], dim=-1)
+    assert torch.allclose(linear.dynamics(x, u, d), text.dynamics(x, u, d))
+    with pytest.raises(InputError, match=r"E and system\.disturbances"):
+        changed(text, system__dynamics=matrices)
+    assert problem({"A": "B", "B": "-A"}).dynamics(x, u[:, :0], u[:, :0])[0, 0] == x[0, 1]
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        "|theta| <= 0.5 and |omega| <= 2",
+        "[|theta| <= 0.5, |omega| <= 2]",
+        "\n    - |theta| <= 0.5\n    - |omega| <= 2",
+        "|\n    |theta| <= 0.5 and\n    |omega| <= 2",
+    ],
+)
+def test_a_value_may_begin_with_a_bar(written, tmp_path):
+    text = re.sub("constraint: .*", lambda _: f"constraint: {written}", CLEAN)
+    (tmp_path / "bars.yaml").write_text(text)
+    subject = Problem.from_file("bars.yaml")
+    x = subject.domain.sample(1000, Random(0))
+    assert torch.equal(subject.constraint.level(x) >= 0, (x.abs() <= tensor([0.5, 2])).all(-1))
+
+
+@pytest.mark.parametrize("constraint", [None, "x <= 1.9"])
+def test_each_obstacle_is_taken_out(constraint):
+    obstacles = [{"type": "ball", "radius": 0.3, "center": [1, 1]}, {"x": [-1.5, -1]}]
+    subject = changed(problem(PLANE), sets__constraint=constraint, sets__obstacles=obstacles)
+    x = 1.1 * subject.domain.sample(5000, Random(0))
+    free = ((x - 1).norm(dim=-1) > 0.3) & ((x[:, 0] + 1.25).abs() > 0.25)
+    within = x[:, 0] <= 1.9 if constraint else (x.abs() <= 2).all(-1)
+    assert torch.equal(subject.constraint.level(x) >= 0, free & within)
+
+
 def test_the_volume_of_a_tiny_ball_in_ten_dimensions():
     cube = (-1.0,) * 10, (1.0,) * 10
     x, share = sample_level_set(lambda x: 0.2 - x.norm(dim=-1), *cube, 8192, Random(0))
@@ -151,6 +210,17 @@ def test_the_volume_of_a_tiny_ball_in_ten_dimensions():
         ({"system__periodic": ["q"]}, "system.periodic"),
         ({"system__control_set": "ball"}, "system.control_set"),
         ({"system__dynamics__v": "log(p)"}, "system.dynamics.v: it is undefined"),
+        ({"system__controls__u": ["-1", "1 - v/20"]}, "controls.u: it depends on 'v'.*scale it"),
+        ({"system__controls__u": [-math.inf, math.inf]}, "nothing may be infinite"),
+        ({"system__parameters": {"m": [0.9, 1.1]}}, "parameters.m: .*system.disturbances"),
+        ({"system__parameters": {"m": "1 +- 0.1"}}, "parameters.m: .*system.disturbances"),
+        ({"system__may_jump": ["p"]}, "system.may_jump"),
+        ({"system__dynamics": {"A": [[0, 1], [0, 0]]}}, "B and system.controls"),
+        ({"system__dynamics": {"A": [[0, 1]], "B": [0, 1]}}, "dynamics.A: expected a row"),
+        ({"system__dynamics": {"A": [[0, 1], [0]], "B": [0, 1]}}, "dynamics.A.1: .*entry"),
+        ({"sets__constraint": None}, "sets.constraint: is missing"),
+        ({"sets__constraint": {"q": [0, 1]}}, "constraint.q: it is no state"),
+        ({"sets__constraint": {"radius": 9}}, "constraint.type"),
         ({"gamma": 0}, "gamma: must be"),
         ({"gamma": float("nan")}, "gamma"),
         ({"format_version": 2}, "upgrade"),
@@ -172,6 +242,7 @@ def test_bad_problems_name_the_key(change, message):
     [
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
+        json.dumps(yaml.safe_load(CLEAN), indent="\t").encode(),
         CLEAN.encode("utf-16-be"),
         CLEAN.replace("\n", "\r\n").encode(),
         CLEAN.replace("\n", " \t\r").encode(),
@@ -180,7 +251,18 @@ def test_bad_problems_name_the_key(change, message):
         CLEAN.replace("  ", "\u00a0 ").encode(),
         ("# 20 °C\n---\n" + CLEAN + "...\n").encode("cp1252"),
     ],
-    ids=["bom", "utf16", "bare", "crlf", "cr", "exponent", "minus", "nbsp", "legacy comment"],
+    ids=[
+        "bom",
+        "utf16",
+        "json",
+        "bare",
+        "crlf",
+        "cr",
+        "exponent",
+        "minus",
+        "nbsp",
+        "legacy comment",
+    ],
 )
 def test_files_as_people_save_them(raw, tmp_path):
     (tmp_path / "saved.yaml").write_bytes(raw)
@@ -211,6 +293,7 @@ DOUBLING = "".join(f"    d{i + 1}: d{i}*d{i} + 1\n" for i in range(60))
         (CLEAN.replace("gamma: 2", "gamma: !!python/name:os.getcwd x"), "not data"),
         (CLEAN.replace("gamma: 2", "gamma: ${oc.env:HOME}"), "line 15: .*unexpected"),
         (CLEAN.replace("9.81", "max(9, 10)"), "line 8: .*in quotes"),
+        (CLEAN.replace("9.81", "x[0]"), "line 8: .*not indices"),
         (ALIASES, "aliases"),
         ("a: &a [*a]", "nested"),
         ("[" * 5000, "nested"),

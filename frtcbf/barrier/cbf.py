@@ -8,11 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from frtcbf.barrier.file import FILE_NAME, read_barrier, write_barrier
+from frtcbf.barrier.file import write_barrier
 from frtcbf.barrier.network import Barrier
 from frtcbf.errors import InputError
-from frtcbf.problem.function_dynamics import DynamicsFunction
-from frtcbf.problem.problem import PYTHON_FUNCTION, Problem
+from frtcbf.problem.problem import Problem
 from frtcbf.tensors import CPU, as_tensor, like_input
 
 VALID_VERDICTS = ("proved", "sampled")
@@ -54,22 +53,7 @@ class CBF:
         return as_tensor(x, self.problem.domain.names, "x")
 
     def save(self, path: str | Path) -> None:
-        write_barrier(Path(path), self.barrier, self.problem.to_dict(), self.verdict)
-
-
-def barrier_path(path: str | Path) -> Path:
-    return Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
-
-
-def load(path: str | Path, dynamics: DynamicsFunction | None = None) -> CBF:
-    """Open a run folder or a barrier file. `dynamics` hands back a problem's Python function."""
-    file = barrier_path(path)
-    barrier, data, verdict = read_barrier(file)
-    try:
-        if dynamics is not None and data["system"]["dynamics"] != PYTHON_FUNCTION:
-            raise InputError(
-                "the file has its own, which its verdict is about; omit it", "dynamics"
-            )
-        return CBF(barrier, Problem(data, dynamics), verdict)
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from error
+        about = {"problem": self.problem.to_dict(), "verdict": self.verdict}
+        if self.problem.fingerprint:
+            about["function"] = self.problem.fingerprint
+        write_barrier(Path(path), self.barrier, about)

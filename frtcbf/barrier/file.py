@@ -1,9 +1,11 @@
 """The barrier file: safetensors weights, with a JSON header that holds everything else."""
 
+import contextlib
 import dataclasses
 import hashlib
 import json
 import math
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +17,11 @@ from torch import Tensor
 from frtcbf.barrier.network import HEADS, Architecture, Barrier
 from frtcbf.errors import InputError
 from frtcbf.files import write_atomically
-from frtcbf.symbolic.graph import KINKS, from_records, in_order, to_records
+from frtcbf.symbolic.graph import JUMPS, KINKS, from_records, in_order, to_records
 
 FORMAT_VERSION = 1
 FILE_NAME = "cbf.safetensors"
+_KINDS = {".yaml": "a problem or a config", ".json": "a result or a problem", ".onnx": "an export"}
 
 
 def describe(architecture: Architecture) -> dict[str, Any]:
@@ -42,7 +45,7 @@ def rebuild(description: dict[str, Any], weights: dict[str, Tensor]) -> Barrier:
     if (
         architecture.head not in HEADS
         or (anchor is not None) != (architecture.head == "paper")
-        or (anchor is not None and any(node.operation in KINKS for node in in_order([anchor])))
+        or any(node.operation in KINKS | JUMPS for node in in_order([anchor] if anchor else []))
         or not all(0 < number < math.inf for number in numbers)
         or sum(architecture.hidden) > sum(weight.numel() for weight in weights.values())
     ):
@@ -61,16 +64,12 @@ def _checksum(header: str, weights: dict[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def write_barrier(path: Path, barrier: Barrier, problem: dict[str, Any], verdict: str) -> None:
+def write_barrier(path: Path, barrier: Barrier, about: dict[str, Any]) -> None:
+    """`about` holds the problem's data, the verdict, and the fingerprint of any function."""
     weights = {
         name: weight.detach().cpu().contiguous() for name, weight in barrier.state_dict().items()
     }
-    content = {
-        "problem": problem,
-        "architecture": describe(barrier.architecture),
-        "verdict": verdict,
-    }
-    header = json.dumps(content)
+    header = json.dumps(about | {"architecture": describe(barrier.architecture)})
     metadata = {
         "format_version": str(FORMAT_VERSION),
         "frtcbf": header,
@@ -79,20 +78,39 @@ def write_barrier(path: Path, barrier: Barrier, problem: dict[str, Any], verdict
     write_atomically(path, safetensors.torch.save(weights, metadata))
 
 
-def read_barrier(path: Path) -> tuple[Barrier, dict[str, Any], str]:
-    """The barrier, the data of its problem, and the verdict it was stored with."""
+def _other_kind(path: Path) -> str:
+    """What a file is, if it is one of the others that the commands read or write."""
+    if not path.exists():
+        beside = path.with_name("value.npz")
+        return _other_kind(beside) if path.name == FILE_NAME and beside.is_file() else ""
+    with contextlib.suppress(zipfile.BadZipFile, OSError), zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
+        if "value.npy" in names:
+            return f"{path} is a value function on a grid, from frtcbf.reach (numpy.load opens it)"
+        if any(name.endswith("data.pkl") for name in names):
+            return f"{path} is a checkpoint"
+    return f"{path} is {_KINDS[path.suffix]}" if path.suffix in _KINDS else ""
+
+
+def read_barrier(path: Path) -> tuple[Barrier, dict[str, Any]]:
+    """The barrier, and what `write_barrier` was told about it."""
 
     def refuse(cause: str) -> InputError:
         return InputError(f"{path} {cause}")
 
+    def unreadable(cause: str) -> InputError:
+        if other := _other_kind(path):
+            return InputError(f"{other}, not a barrier; give the {FILE_NAME} of a training run")
+        return refuse(cause)
+
     if not path.is_file():
-        raise refuse("does not exist; give the folder of a finished run, or its barrier file")
+        raise unreadable("does not exist; give the folder of a finished run, or its barrier file")
     try:
         with safetensors.safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
             weights = {name: file.get_tensor(name).clone() for name in list(file.keys())}
     except (safetensors.SafetensorError, OSError) as error:
-        raise refuse(f"is truncated or not a barrier file ({error}); copy it again") from error
+        raise unreadable(f"is truncated or not a barrier file ({error}); copy it again") from error
     version = metadata.get("format_version", "")
     if "frtcbf" not in metadata or not version.isdecimal():
         raise refuse("is not a frtcbf barrier file; give the cbf.safetensors of a run")
@@ -102,6 +120,10 @@ def read_barrier(path: Path) -> tuple[Barrier, dict[str, Any], str]:
         if metadata.get("sha256") != _checksum(metadata["frtcbf"], weights):
             raise ValueError("its checksum does not match")
         header = json.loads(metadata["frtcbf"])
-        return rebuild(header["architecture"], weights), header["problem"], header["verdict"]
+        return rebuild(header["architecture"], weights), {
+            "problem": header["problem"],
+            "verdict": header["verdict"],
+            "function": header.get("function"),
+        }
     except (ValueError, LookupError, TypeError, RuntimeError, ZeroDivisionError) as error:
         raise refuse(f"was altered or damaged ({error}); restore it or train again") from error

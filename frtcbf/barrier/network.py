@@ -17,8 +17,9 @@ import torch
 from torch import Tensor, nn
 
 from frtcbf.barrier.operations import TENSORS, Operations
-from frtcbf.symbolic.calculus import derivative
-from frtcbf.symbolic.graph import Expression
+from frtcbf.problem.smoothing import is_smooth
+from frtcbf.symbolic.calculus import derivative, has_period
+from frtcbf.symbolic.graph import Expression, number
 from frtcbf.symbolic.program import Program
 from frtcbf.tensors import CPU, Random, constant
 
@@ -41,6 +42,17 @@ class Architecture:
     @property
     def features(self) -> int:
         return len(self.states) + sum(self.periodic)
+
+    @property
+    def is_smooth(self) -> bool:
+        """By its form. A stored anchor can be any formula."""
+        return self.anchor is None or is_smooth(self.anchor)
+
+    def repeats(self, axis: int, low: float, high: float) -> bool:
+        """Whether W, anchor included, has the period high - low along a state."""
+        if not (self.periodic[axis] and self.scale[axis] == (high - low) / math.tau):
+            return False
+        return self.anchor is None or has_period(self.anchor, self.states[axis], number(high) - low)
 
 
 def _layer(inputs: int, outputs: int, dtype: torch.dtype) -> nn.Linear:

@@ -4,6 +4,7 @@ import io
 import os
 import sys
 import traceback
+import warnings
 from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
@@ -45,7 +46,9 @@ class _Job:
         folder = sweeps.job_folder()
         # One job's fault must not stop the rest of a sweep; a signal does.
         try:
-            self.exit_code, note = self.command(config), ""
+            with warnings.catch_warnings():
+                warnings.showwarning = _show_warning
+                self.exit_code, note = self.command(config), ""
         except FrtcbfError as error:
             _report(error)
             if isinstance(error, Interrupted):
@@ -61,6 +64,10 @@ class _Job:
 def _report(error: object) -> None:
     if sweeps.is_first_process():
         print(f"error: {error}", file=sys.stderr)
+
+
+def _show_warning(message: object, *where: Any, **more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
 
 
 def _sweep_folder(words: list[str]) -> Path:

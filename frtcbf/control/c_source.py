@@ -120,6 +120,10 @@ class _Writer(Recorder):
         elif operation in ("min", "max"):  # unlike fmin and fmax, this keeps a NaN
             sign = "<" if operation == "min" else ">"
             formula = f"isnan({parts[0]}) || {parts[0]} {sign} {parts[1]} ? {parts[0]} : {parts[1]}"
+        elif operation in ("sign", "where"):
+            test, *branches = parts
+            above, below = branches or (f"({test} > 0 ? 1.0 : 0.0)", "-1.0")
+            formula = f"{test} >= 0 ? {above} : {test} < 0 ? {below} : NAN"
         else:
             formula = f"{_CALLS.get(operation, operation)}({', '.join(parts)})"
         name = self.fresh(1).name

@@ -9,12 +9,15 @@ from frtcbf.barrier.cbf import CBF
 from frtcbf.control.hold import Hold
 from frtcbf.control.projection import project
 from frtcbf.control.status import Status
+from frtcbf.problem.function_dynamics import FunctionDynamics
 from frtcbf.tensors import constant
 
 # A modified control aims this far past the constraint, relative to its terms, to survive rounding.
 OVERSHOOT = 1e-13
 REFINEMENTS = 30
 LARGEST_NOMINAL = 1e100
+# Of the way to the safest control. The first few only make up for a model's rounding.
+_SHARES = (1e-12, 1e-9, 1e-6, 1e-4, 1e-3, 1e-2, *(step / 16 for step in range(1, 17)))
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,10 @@ class Law:
             if moved.any():
                 rate = problem.dynamics.rate(x, gradient, control.detach())
                 fails = torch.where(moved, ~(rate >= least), fails)
+        if isinstance(problem.dynamics, FunctionDynamics):
+            checked, fails = _hold_to_function(problem.dynamics, x, gradient, least, control)
+            control = torch.where(undefined[:, None], control, checked)
+        if self.hold is not None:
             fails |= ~passes
         status = (control != nominal).any(-1).long()
         for fault, applies in (
@@ -119,3 +126,23 @@ class Law:
             between = (dynamics.split_control(control.detach())[1] + far) / 2
             far = torch.where(consider(between)[:, None], far, between)
         return control, surplus
+
+
+def _hold_to_function(
+    dynamics: FunctionDynamics, x: Tensor, gradient: Tensor, least: Tensor, control: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Move each control toward the safest until f itself agrees. Also gives where it never does."""
+    short = ~(dynamics.rate(x, gradient, control.detach()) >= least)
+    if not short.any():
+        return control, short
+    x, gradient, least = x[short], gradient[short], least[short]
+    safest = dynamics.safest(x, gradient)[0]
+    trials = control[short][:, None].lerp(safest[:, None], constant(_SHARES, x)[:, None])
+    trials = dynamics.controls.clamp(trials)
+    rates = dynamics.rate(x[:, None], gradient[:, None], trials.detach())
+    passes = rates >= least[:, None]
+    first = torch.where(passes.any(-1), passes.int().argmax(-1), len(_SHARES) - 1)
+    control, fails = control.clone(), short.clone()
+    control[short] = trials.take_along_dim(first[:, None, None], 1)[:, 0]
+    fails[short] = ~passes.any(-1)
+    return control, fails

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import json
 import time
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import torch
 import yaml
 
 from frtcbf import ranks, signals
-from frtcbf.barrier.cbf import CBF, VALID_VERDICTS, load
+from frtcbf.barrier.cbf import CBF, VALID_VERDICTS
 from frtcbf.barrier.file import FILE_NAME
 from frtcbf.errors import InputError
 from frtcbf.files import write_atomically, write_json
@@ -21,7 +22,7 @@ from frtcbf.grid.viability import coarse_kernel, doomed_by_grid
 from frtcbf.learning.diagnosis import NOT_VIABLE_REMEDY, diagnose
 from frtcbf.learning.folder import RESULT, choose_folder, claim
 from frtcbf.learning.launch import processes
-from frtcbf.learning.progress import CHECKPOINT, read_checkpoint, require_same_run
+from frtcbf.learning.progress import CHECKPOINT, Progress, read_checkpoint, require_same_run
 from frtcbf.learning.settings import Settings
 from frtcbf.learning.stage import Context
 from frtcbf.learning.tracking import Tracker, read_metrics
@@ -29,7 +30,9 @@ from frtcbf.learning.training import Training
 from frtcbf.options import updated
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
+from frtcbf.problem.review import ProblemWarning
 from frtcbf.problem.room import Room
+from frtcbf.proof.loading import load, recheck
 from frtcbf.proof.statistics import safe_set_size
 from frtcbf.proof.verdict import Judge, Verdict
 from frtcbf.report.page import REPORT, write_report
@@ -89,6 +92,8 @@ def fit(
 def run_rank(job: Job, device: torch.device) -> Run:
     started, geometry = time.monotonic(), Geometry(job.problem)
     geometry.require_well_posed()
+    for remark in geometry.review.warnings if ranks.rank() == 0 else []:
+        warnings.warn(str(remark), ProblemWarning, stacklevel=3)
     context = Context(geometry, Room(geometry), job.settings, device)
     with contextlib.ExitStack() as stack:
         kernel = ranks.from_first(lambda: _require_viable(context))
@@ -98,6 +103,7 @@ def run_rank(job: Job, device: torch.device) -> Run:
         )
         if saved:
             require_same_run(saved, job.problem, job.settings)
+            _require_same_function(saved, job.problem)
             if ranks.from_first(lambda: _is_complete(folder, job.settings)):
                 return _stored_run(folder, job.problem)
         config = job.problem.to_dict() | dataclasses.asdict(job.settings)
@@ -120,6 +126,17 @@ def _open_folder(job: Job, stack: contextlib.ExitStack) -> Path:
     folder = choose_folder(job.problem, job.settings, job.run_dir, job.resume)
     stack.enter_context(claim(folder, job.resume))
     return folder
+
+
+def _require_same_function(saved: dict[str, Any], problem: Problem) -> None:
+    """A checkpoint without a fingerprint cannot tell, so its verdict must hold again."""
+    progress = Progress(**saved["progress"])
+    is_in_doubt = problem.function and not saved.get("function") and progress.has_valid
+    if is_in_doubt and recheck(CBF(progress.best_barrier(), problem)) not in VALID_VERDICTS:
+        raise InputError(
+            "the run's barrier is not valid for this function; give the original, or a new run_dir",
+            "resume",
+        )
 
 
 def _require_viable(context: Context) -> ValueFunction | None:

@@ -95,7 +95,8 @@ def recipe(settings: Settings) -> dict[str, Any]:
 def require_same_run(saved: dict[str, Any], problem: Problem, settings: Settings) -> None:
     stored = saved["problem"]
     is_function = isinstance(stored["system"]["dynamics"], str)
-    if is_function != (problem.function is not None):
+    is_other = saved.get("function") and not problem.has_function(saved["function"])
+    if is_other or is_function != (problem.function is not None):
         changed = ["system.dynamics"]
     else:
         changed = problem.differences(Problem(stored, problem.function))

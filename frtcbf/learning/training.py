@@ -163,6 +163,7 @@ class Training:
         if verdict and verdict.condition is not None:
             state = self.context.geometry.points.new_tensor([verdict.counterexample] * 8)
             stage.sampler.remember(verdict.condition, state)
+            self.context.geometry.require_defined(state[self.problem.initial.level(state) >= 0])
         valid = verdict if verdict and verdict.is_valid else None
         if stage.attempt.grows:
             if ends:
@@ -241,6 +242,7 @@ class Training:
             self.optimizer_state = self.optimizer.state_dict()
         content = {
             "problem": self.problem.to_dict(),
+            "function": self.problem.fingerprint,
             "recipe": recipe(self.settings),
             "progress": vars(self.progress),
             "state_dict": self.stage and self.stage.barrier.state_dict(),

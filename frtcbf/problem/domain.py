@@ -30,6 +30,11 @@ class Domain:
         """The states whose bounds are constraints."""
         return tuple(i for i in range(len(self)) if not (self.periodic[i] or self.may_leave[i]))
 
+    @cached_property
+    def seams(self) -> tuple[int, ...]:
+        """The states that wrap."""
+        return tuple(axis for axis, wraps in enumerate(self.periodic) if wraps)
+
     def sample(self, count: int, random: Random) -> Tensor:
         return random.between(self.low, self.high, count)
 

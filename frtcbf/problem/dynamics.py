@@ -5,7 +5,7 @@ finite set of controls bounds the max from below, and a lattice of disturbances 
 what lies between its nodes bounds the min from below.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +28,24 @@ def inner_product(covector: Sequence[Any], field: Sequence[Any]) -> Any:
             term = weight if isinstance(entry, float) and entry == 1 else weight * entry
             result = term if result is None else result + term
     return 0.0 if result is None else result
+
+
+def linear_inputs(
+    controls: InputSet,
+    disturbances: InputSet,
+    is_affine: Callable[[list[str], Sequence[str]], bool],
+) -> list[str]:
+    """As many inputs as pass `is_affine(names, disturbances)`.
+
+    That asks whether f is jointly affine in them, no control's gain depending on a disturbance.
+    """
+    linear: list[str] = []
+    for inputs in (controls, disturbances):
+        # An ellipsoid couples its inputs, so they are linear together or not at all.
+        for group in [inputs.names] if inputs.is_round else [(name,) for name in inputs.names]:
+            if is_affine([*linear, *group], disturbances.names):
+                linear += group
+    return linear
 
 
 class Dynamics:
@@ -102,7 +120,11 @@ class Dynamics:
         `control_candidates`.
         """
         gridded = constant(self.control_candidates, x) if gridded is None else gridded
-        drift, gain, _ = self._by_node(x, gradient, gridded)
+        return self._worst_terms(x, gradient, *self._by_node(x, gradient, gridded)[:2])
+
+    def _worst_terms(
+        self, x: Tensor, gradient: Tensor, drift: Tensor, gain: Tensor
+    ) -> tuple[Tensor, Tensor]:
         if not self.gridded_disturbances:
             return drift.squeeze(-1), gain.squeeze(-2)
         slack = (gradient.abs() * constant(self.slack, x)).sum(-1, keepdim=True)
@@ -149,12 +171,19 @@ class Dynamics:
 
     def worst_disturbance(self, x: Tensor, gradient: Tensor, u: Tensor) -> Tensor:
         drift, _, gain = self._by_node(x, gradient, self.split_control(u)[1][..., None, :])
-        worst = drift.squeeze(-2).argmin(-1)
-        gain = gain.squeeze(-3).take_along_dim(worst[..., None, None], -2).squeeze(-2)
+        return self._worst_push(drift, gain).squeeze(-2)
+
+    def _worst_push(self, drift: Tensor, gain: Tensor) -> Tensor:
+        """The worst disturbance for each candidate, from the results of `_by_node`."""
+        worst = drift.argmin(-1)
+        gain = gain.take_along_dim(worst[..., None, None], -2).squeeze(-2)
         admissible = tuple(map(self.gridded_disturbances.pulled_in, self.disturbance_nodes))
         linear = self.linear_disturbances
         return merge_inputs(
-            self.disturbances, linear, linear.extreme_point(-gain), constant(admissible, x)[worst]
+            self.disturbances,
+            linear,
+            linear.extreme_point(-gain),
+            constant(admissible, gain)[worst],
         )
 
     def step(self, x: Tensor, u: Tensor, d: Tensor, dt: float | Tensor) -> Tensor:

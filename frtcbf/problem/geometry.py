@@ -6,9 +6,12 @@ import torch
 from torch import Tensor
 
 from frtcbf.errors import InputError
+from frtcbf.problem.membership import Found, escape
+from frtcbf.problem.pieces import pieces
 from frtcbf.problem.problem import Problem
-from frtcbf.problem.sampling import sample_set, shoot_rays
-from frtcbf.problem.sets import Atom, Shape
+from frtcbf.problem.review import Review, review
+from frtcbf.problem.sampling import THIN, sample_piece, shoot_rays
+from frtcbf.problem.sets import Atom, StateSet
 from frtcbf.symbolic.graph import Expression
 from frtcbf.symbolic.program import Program
 from frtcbf.tensors import Random, constant
@@ -22,27 +25,31 @@ class Geometry:
     def __init__(self, problem: Problem) -> None:
         self.problem, domain = problem, problem.domain
         random = Random("geometry")
-        self.interior = sample_set(problem.initial, _SAMPLES, random)
-        if not len(self.interior):
+        samples = {
+            piece: sample_piece(piece, _SAMPLES, random) for piece in pieces(problem.initial)
+        }
+        samples = {piece: x for piece, x in samples.items() if len(x)}
+        if not samples:
             raise InputError(
                 "no state of the domain was found in it; enlarge it, move it into the domain, or "
                 "write a thin set as a box",
                 "sets.initial",
             )
-        starts = self.interior
-        directions = random.normal(*starts.shape) * starts.std(0)
-        self.surface = domain.clamp(
-            shoot_rays(problem.initial.level, domain, starts, directions, 40)
+        # Each piece gets the same share of the samples, however small it is.
+        share = max(_SAMPLES // len(samples), 16)
+        interiors, surfaces, corners = [], [], []
+        for piece, x in samples.items():
+            directions = random.normal(share, len(domain)) * x.std(0)
+            interiors.append(x[:share])
+            surfaces.append(
+                domain.clamp(shoot_rays(piece.level, domain, x[:share], directions, 40))
+            )
+            corners.append(_corners(piece, share // 4, random))
+        self.interior, self.surface = (
+            torch.stack(x, 1).flatten(0, 1) for x in (interiors, surfaces)
         )
-        self.points = torch.cat([self.interior, self.surface, self._corners(random)])
+        self.points = torch.cat([self.interior, self.surface, *corners])
         self._clearance = Program(domain.names, [problem.allowed.combine(self._normalised)])
-
-    def _corners(self, random: Random) -> Tensor:
-        """Corners of C's bounding box that lie in C; rays never hit a corner."""
-        low, high = self.problem.initial.bounds()
-        upper = random.uniform(_SAMPLES // 4, len(low)) < 0.5
-        corners = torch.where(upper, constant(high, self.interior), constant(low, self.interior))
-        return corners[self.problem.initial.level(corners) >= -1e-12]
 
     def _normalised(self, atom: Atom) -> Expression:
         """The level in units of its mean size over C."""
@@ -58,29 +65,26 @@ class Geometry:
     def least_clearance(self) -> float:
         return float(self.clearance(self.points).min())
 
-    def escaped_state(self) -> list[float] | None:
-        """A state that a ball, an ellipsoid or a box puts in C but beyond the domain."""
-        initial = self.problem.initial
-        for part in initial.subsets():
-            shapes = [atom for atom in part.subsets() if isinstance(atom, Shape)]
-            middle = self.interior[0].clone()
-            for shape in shapes:
-                middle[list(shape.axes)] = constant(shape.center, middle)
-            tips = [middle]
-            for shape in shapes:
-                for axis, radius in zip(shape.axes, shape.radii, strict=True):
-                    for side in (-1, 1):
-                        tips.append(middle.clone())
-                        tips[-1][axis] += side * radius * (1 - 1e-9)
-            x = torch.stack(tips)
-            escaped = x[(initial.level(x) >= 0) & ~initial.domain.contains(x)]
-            if len(escaped):
-                return escaped[0].tolist()
-        return None
+    @cached_property
+    def escape(self) -> Found:
+        """A state of C beyond the domain."""
+        return escape(self.problem.initial)
+
+    @cached_property
+    def review(self) -> Review:
+        return review(self.problem, self.interior)
 
     def require_well_posed(self) -> None:
-        """Refuse a problem that has no barrier whatever the dynamics do."""
+        """Refuse a problem that has no barrier whatever the dynamics do, or misleads."""
         problem, domain = self.problem, self.problem.domain
+        for mistake in self.review.mistakes:
+            raise InputError(mistake.text, mistake.key)
+        if self.escape.state is not None:
+            raise InputError(
+                f"it passes the edge of the domain, as at ({domain.describe(self.escape.state)}); "
+                "move or shrink it, or widen system.states",
+                "sets.initial",
+            )
         worst = self._least_clear_state()
         if float(problem.constraint.level(worst).nan_to_num(nan=-1.0)) <= 0:
             raise InputError(
@@ -88,16 +92,18 @@ class Geometry:
                 f"({domain.describe(worst.tolist())}); shrink or move it, or widen the constraint",
                 "sets.initial",
             )
-        state = worst.tolist() if float(self.clearance(worst)) <= 1e-9 else self.escaped_state()
-        if state is not None:
+        if float(self.clearance(worst)) <= 1e-9:
             raise InputError(
                 "it reaches the edge of the domain or of sets.constraint at "
-                f"({domain.describe(state)}); shrink it, widen system.states, or list a state "
-                "that is free under may_leave",
+                f"({domain.describe(worst.tolist())}); shrink it, widen system.states, or list a "
+                "state that is free under may_leave",
                 "sets.initial",
             )
-        random = Random("dynamics")
-        x = self.points
+        self.require_defined(self.points)
+
+    def require_defined(self, x: Tensor) -> None:
+        """Refuse dynamics that are undefined at one of these states of C."""
+        problem, domain, random = self.problem, self.problem.domain, Random("dynamics")
         u, d = (
             inputs.sample(len(x), random) for inputs in (problem.controls, problem.disturbances)
         )
@@ -122,3 +128,11 @@ class Geometry:
             )
             x = torch.where(better[:, None], moved, x)
         return x[self.clearance(x).argmin()]
+
+
+def _corners(piece: StateSet, count: int, random: Random) -> Tensor:
+    """Corners of the bounding box that lie in the set; rays never hit a corner."""
+    low, high = piece.bounds()
+    draws = random.uniform(count, len(low))
+    corners = torch.where(draws < 0.5, constant(high, draws), constant(low, draws))
+    return corners[piece.level(corners) >= -THIN]

@@ -15,6 +15,7 @@ from torch import Tensor
 from frtcbf.tensors import Random, constant, unit
 
 Point = tuple[float, ...]
+Box = tuple[Point, Point]  # the lowest corner and the highest
 
 
 @dataclass(frozen=True)

@@ -15,20 +15,25 @@ from frtcbf.errors import InputError, require_choice, require_positive, shorten
 from frtcbf.files import write_atomically
 from frtcbf.problem.domain import Domain
 from frtcbf.problem.dynamics import Dynamics
+from frtcbf.problem.fingerprint import Fingerprint, matches
 from frtcbf.problem.function_dynamics import DynamicsFunction, FunctionDynamics
 from frtcbf.problem.inputs import InputSet
+from frtcbf.problem.linear import is_linear, linear_expressions
+from frtcbf.problem.pieces import pieces
 from frtcbf.problem.reading import read_yaml
-from frtcbf.problem.schema import mapping, name_list, number_list, plain, record
-from frtcbf.problem.sets import StateSet, intersection, parse_set, sides
+from frtcbf.problem.schema import constants_of, mapping, name_list, number_list, plain, record
+from frtcbf.problem.set_parsing import SetParser
+from frtcbf.problem.sets import StateSet, intersection, sides
 from frtcbf.problem.symbolic_dynamics import SymbolicDynamics
+from frtcbf.symbolic.advice import STATE_DEPENDENT_BOUND, UNCERTAIN_PARAMETER
 from frtcbf.symbolic.graph import Expression, in_order, symbol, to_records
-from frtcbf.symbolic.parse import parse_expression, parse_number
+from frtcbf.symbolic.parse import names_in, parse_expression, parse_number
 
 FORMAT_VERSION = 1
 MOST_VARIABLES = 100
 PYTHON_FUNCTION = "python function"
 NAMED_GROUPS = ("states", "controls", "disturbances", "parameters", "definitions")
-_SYSTEM_OPTIONS = ("name", "control_set", "disturbance_set", "periodic", "may_leave")
+_SYSTEM_OPTIONS = ("name", "control_set", "disturbance_set", "periodic", "may_jump", "may_leave")
 
 
 class Problem:
@@ -57,16 +62,18 @@ class Problem:
             raise InputError("expected a label; put it in quotes", "system.name")
         self.name = str(system.get("name") or "problem")
         self.names = _read_names(system)
-        constants = {name: value for name, value in self.names.items() if not value.symbols}
-        self.domain = _read_domain(system, constants)
-        self.controls = _read_inputs(system, "control", constants)
-        self.disturbances = _read_inputs(system, "disturbance", constants)
+        self.domain = _read_domain(system, self.names)
+        periodic = [self.domain.names[axis] for axis in self.domain.seams]
+        self.may_jump = name_list(system.get("may_jump"), periodic, "system.may_jump")
+        self.controls = _read_inputs(system, "control", self.names)
+        self.disturbances = _read_inputs(system, "disturbance", self.names)
+        sets = record(self._data["sets"], "sets", ["initial"], ["constraint", "obstacles"])
+        parser = SetParser(self.domain, self.names)
+        self.initial = parser.parse(sets["initial"], "sets.initial")
+        self.constraint = parser.constraint(sets.get("constraint"), sets.get("obstacles"))
         self.function = dynamics
         self.dynamics = self._read_dynamics(system["dynamics"])
-        sets = record(self._data["sets"], "sets", ["initial", "constraint"])
-        self.initial = parse_set(sets["initial"], self.domain, self.names, "sets.initial")
-        self.constraint = parse_set(sets["constraint"], self.domain, self.names, "sets.constraint")
-        self.gamma = parse_number(self._data["gamma"], constants, "gamma")
+        self.gamma = parse_number(self._data["gamma"], constants_of(self.names), "gamma")
         require_positive(self.gamma, "gamma")
 
     @classmethod
@@ -105,7 +112,18 @@ class Problem:
     def differences(self, other: Problem) -> list[str]:
         """The keys in which two problems differ in meaning, however they were spelt."""
         own, others = self._meaning(), other._meaning()
+        if isinstance(self.dynamics, FunctionDynamics) and not other.has_function(self.fingerprint):
+            others["system.dynamics"] = None
         return [key for key in own if own[key] != others[key]]
+
+    @property
+    def fingerprint(self) -> Fingerprint | None:
+        """What a file keeps of dynamics that are a Python function, to know them again."""
+        return self.dynamics.fingerprint if isinstance(self.dynamics, FunctionDynamics) else None
+
+    def has_function(self, fingerprint: Fingerprint | None) -> bool:
+        is_function = isinstance(self.dynamics, FunctionDynamics)
+        return is_function and fingerprint is not None and matches(self.dynamics, fingerprint)
 
     def _meaning(self) -> dict[str, Any]:
         expressions = getattr(self.dynamics, "expressions", ())
@@ -141,18 +159,22 @@ class Problem:
     def _read_dynamics(self, data: Any) -> Dynamics:
         spaces = (self.domain, self.controls, self.disturbances)
         if self.function is not None:
-            return FunctionDynamics(*spaces, self.function)
+            boxes = [region.bounds() for region in (self.constraint, *pieces(self.initial)[:8])]
+            return FunctionDynamics(*spaces, self.function, boxes)
         if data == PYTHON_FUNCTION:
             raise InputError(
                 "these are a Python function, which no file stores; hand it back, as in "
                 "frtcbf.load(path, dynamics=function)",
                 "system.dynamics",
             )
-        entries = record(data, "system.dynamics", self.domain.names)
-        expressions = [
-            parse_expression(entries[name], self.names, f"system.dynamics.{name}")
-            for name in self.domain.names
-        ]
+        if is_linear(data):
+            expressions = linear_expressions(data, *spaces, self.names)
+        else:
+            entries = record(data, "system.dynamics", self.domain.names)
+            expressions = [
+                parse_expression(entries[name], self.names, f"system.dynamics.{name}")
+                for name in self.domain.names
+            ]
         if len(in_order(expressions)) > 100_000:
             raise InputError("over 100000 distinct operations; simplify them", "system.dynamics")
         return SymbolicDynamics(*spaces, expressions)
@@ -195,6 +217,8 @@ def _read_names(system: dict[str, Any]) -> dict[str, Expression]:
             if name in names:
                 raise InputError("this name is already in use; choose another", key)
             if group == "parameters":
+                if isinstance(source, list | dict):
+                    raise InputError(UNCERTAIN_PARAMETER, key)
                 names[name] = constants[name] = parse_expression(source, constants, key)
             elif group == "definitions":
                 names[name] = parse_expression(source, names, key)
@@ -203,11 +227,17 @@ def _read_names(system: dict[str, Any]) -> dict[str, Expression]:
     return names
 
 
-def _read_bounds(system: dict[str, Any], group: str, constants: dict[str, Expression]) -> InputSet:
-    bounds = {}
+def _read_bounds(system: dict[str, Any], group: str, names: dict[str, Expression]) -> InputSet:
+    bounds, constants = {}, constants_of(names)
     for name, pair in (system.get(group) or {}).items():
         key = f"system.{group}.{name}"
-        low, high = bounds[name] = number_list(pair, ["low", "high"], constants, key)
+        try:
+            low, high = bounds[name] = number_list(pair, ["low", "high"], constants, key)
+        except InputError:
+            if group != "states" and (varying := names_in(pair) & (set(names) - set(constants))):
+                cause = f"it depends on {min(varying)!r}; {STATE_DEPENDENT_BOUND}"
+                raise InputError(cause, key) from None
+            raise
         if low > high:
             raise InputError(f"the bounds [{low:g}, {high:g}] are reversed; swap them", key)
         if low == high and group == "states":
@@ -218,15 +248,15 @@ def _read_bounds(system: dict[str, Any], group: str, constants: dict[str, Expres
     return InputSet(tuple(bounds), lows, highs)
 
 
-def _read_inputs(system: dict[str, Any], kind: str, constants: dict[str, Expression]) -> InputSet:
+def _read_inputs(system: dict[str, Any], kind: str, names: dict[str, Expression]) -> InputSet:
     shape = system.get(f"{kind}_set") or "box"
     require_choice(shape, ["box", "ellipsoid"], f"system.{kind}_set")
-    box = _read_bounds(system, f"{kind}s", constants)
+    box = _read_bounds(system, f"{kind}s", names)
     return InputSet(box.names, box.low, box.high, shape)
 
 
-def _read_domain(system: dict[str, Any], constants: dict[str, Expression]) -> Domain:
-    box = _read_bounds(system, "states", constants)
+def _read_domain(system: dict[str, Any], names: dict[str, Expression]) -> Domain:
+    box = _read_bounds(system, "states", names)
     if not box:
         raise InputError("is empty; give at least one 'name: [low, high]'", "system.states")
     periodic = name_list(system.get("periodic"), box.names, "system.periodic")

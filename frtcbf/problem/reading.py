@@ -13,6 +13,7 @@ from typing import Any
 import yaml
 
 from frtcbf.errors import InputError, shorten
+from frtcbf.symbolic.advice import NO_INDEX
 
 LARGEST_FILE = 1_000_000
 MOST_ENTRIES = 20_000
@@ -25,6 +26,19 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SPACES = re.compile("[\u00a0\u2000-\u200a\u202f\u3000]")
+
+
+class _Loader(yaml.BaseLoader):
+    """Lets a value begin with |x|. To YAML, a | there opens a block of text or is an error."""
+
+    def check_plain(self) -> bool:
+        return self.peek() == "|" or super().check_plain()
+
+    def fetch_literal(self) -> None:
+        if re.match(r"\|[-+0-9]{0,2} *([#\r\n\0]|$)", self.prefix(80)):
+            super().fetch_literal()
+        else:
+            self.fetch_plain()
 
 
 def read_yaml(path: Path) -> tuple[Any, dict[str, int]]:
@@ -56,14 +70,14 @@ def _decode(raw: bytes) -> str:
 
 
 def parse_yaml(text: str) -> tuple[Any, dict[str, int]]:
+    if text.lstrip().startswith("{"):  # JSON, in which indents mean nothing and may be tabs
+        text = text.replace("\t", " ")
     try:
         _check_size(text)
-        documents = [node for node in yaml.compose_all(text, yaml.BaseLoader) if node.value != ""]
+        documents = [node for node in yaml.compose_all(text, _Loader) if node.value != ""]
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        fix = (
-            "use spaces, not tabs" if "\\t" in str(error.problem) else "check brackets and indents"
-        )
+        fix = _syntax_advice(str(error.problem), "".join(text.splitlines()[line - 1 : line]))
         raise InputError(f"line {line}: not valid YAML ({error.problem}); {fix}") from error
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
@@ -74,10 +88,16 @@ def parse_yaml(text: str) -> tuple[Any, dict[str, int]]:
     return walker.plain(documents[0], "", 0), walker.lines
 
 
+def _syntax_advice(problem: str, line: str) -> str:
+    if "\\t" in problem:
+        return "use spaces, not tabs"
+    return NO_INDEX if re.search(r"\w\[\d+\]", line) else "check brackets and indents"
+
+
 def _check_size(text: str) -> None:
     """Refuse before the recursive composer sees the text."""
     depth = 0
-    for count, event in enumerate(yaml.parse(text, yaml.BaseLoader)):
+    for count, event in enumerate(yaml.parse(text, _Loader)):
         depth += isinstance(event, yaml.CollectionStartEvent)
         depth -= isinstance(event, yaml.CollectionEndEvent)
         _check_limits(count, depth, event.start_mark.line + 1 if event.start_mark else 1)

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from frtcbf.problem.domain import Domain
 from frtcbf.problem.inputs import Point
-from frtcbf.problem.sets import Combination, StateSet
+from frtcbf.problem.sets import StateSet
 from frtcbf.tensors import Random, constant
 
 Level = Callable[[Tensor], Tensor]
 _KEPT = 0.2
+THIN = 1e-12  # a level this near to 0 counts as in a set that has no volume
 
 
 @torch.no_grad()
@@ -24,11 +25,13 @@ def sample_level_set(
     gives no rows.
     """
     x = random.between(low, high, count)
-    share = 1.0
+    share, before = 1.0, -torch.inf
     for _ in range(80):
         values = level(x).nan_to_num(nan=-torch.inf)
         threshold = float(values.topk(int(_KEPT * count)).values[-1].clamp(max=0))
-        kept = x[values >= threshold]
+        if before > -torch.inf and values.max() - before < -1e-3 * before:
+            break  # the rounds have closed in on a peak below 0
+        kept, before = x[values >= threshold], threshold
         share *= len(kept) / count
         x = random.choice(kept, count)
         for step in range(12):
@@ -42,16 +45,15 @@ def sample_level_set(
     return x[:0], 0.0
 
 
-def sample_set(region: StateSet, count: int, random: Random) -> Tensor:
-    """States of the set. Each part of a union gets its share, however small it is."""
-    if isinstance(region, Combination) and region.operation == "max":
-        parts = [sample_set(part, count, random) for part in region.parts]
-        joined = torch.cat(parts)
-        return random.choice(joined, count) if len(joined) else joined
-    low, high = region.bounds()
+def sample_piece(piece: StateSet, count: int, random: Random) -> Tensor:
+    """States of a set that is in one piece; of several pieces, all but one could be missed."""
+    low, high = piece.bounds()
     if any(start > end for start, end in zip(low, high, strict=True)):
-        return region.domain.sample(0, random)
-    return sample_level_set(region.level, low, high, count, random)[0]
+        return piece.domain.sample(0, random)
+    found = sample_level_set(piece.level, low, high, count, random)[0]
+    if len(found):
+        return found
+    return sample_level_set(lambda x: piece.level(x) + THIN, low, high, count, random)[0]
 
 
 def last_inside(level: Level, inside: Tensor, outside: Tensor, halvings: int) -> Tensor:

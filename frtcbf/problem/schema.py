@@ -5,11 +5,10 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from frtcbf.errors import InputError, require_choice, shorten, suggest
+from frtcbf.symbolic.advice import DECIMAL_COMMA, JOIN_WITH_AND
 from frtcbf.symbolic.graph import Expression
-from frtcbf.symbolic.parse import DECIMAL_COMMA, parse_number
+from frtcbf.symbolic.parse import parse_number
 
 
 def plain(value: Any, key: str = "", depth: int = 0) -> Any:
@@ -26,11 +25,13 @@ def plain(value: Any, key: str = "", depth: int = 0) -> Any:
         return unicodedata.normalize("NFC", value)
     if value is None or isinstance(value, bool):
         return value
+    if hasattr(value, "tolist"):  # arrays and matrices of NumPy, torch and SymPy
+        return plain(value.tolist(), key, depth + 1)
     if type(value).__module__.startswith("sympy"):
         from frtcbf.symbolic.from_sympy import to_text
 
         return to_text(value, key)
-    if isinstance(value, Sequence | np.ndarray):
+    if isinstance(value, Sequence):
         return [plain(item, f"{prefix}{index}", depth + 1) for index, item in enumerate(value)]
     if isinstance(value, numbers.Real):
         return int(value) if isinstance(value, numbers.Integral) else float(value)
@@ -52,11 +53,16 @@ def record(
     for name in entries:
         if name not in (*required, *optional):
             fix = DECIMAL_COMMA if name[:1].isdigit() else suggest(name, [*required, *optional])
+            fix = JOIN_WITH_AND if "<" in name or ">" in name else fix
             raise InputError(f"unknown key; {fix}", prefix + name)
     for name in required:
         if entries.get(name) is None:
             raise InputError("is missing; add it", prefix + name)
     return entries
+
+
+def constants_of(names: Mapping[str, Expression]) -> dict[str, Expression]:
+    return {name: value for name, value in names.items() if not value.symbols}
 
 
 def number_list(

@@ -4,32 +4,31 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
+import torch
 from torch import Tensor
 
-from frtcbf.errors import InputError, require_choice, require_positive, shorten
 from frtcbf.problem.domain import Domain
 from frtcbf.problem.inputs import Point
-from frtcbf.problem.schema import name_list, number_list, record
 from frtcbf.symbolic.graph import Expression, apply, number, symbol, total
-from frtcbf.symbolic.parse import parse_inequality, parse_number
 from frtcbf.symbolic.program import Program
 
 
 @dataclass(frozen=True, eq=False)
 class StateSet:
     domain: Domain
+    key: str = field(default="", kw_only=True)  # where the problem has it, if it was written
+    label: str = field(default="", kw_only=True)  # as it was written; "list" for a bare list
 
     def combine(self, level_of: Callable[[Atom], Expression]) -> Expression:
         """The level function, were `level_of` that of each atom."""
         raise NotImplementedError
 
     def subsets(self) -> Iterator[StateSet]:
-        """This set and all that it is built from, except under a complement."""
+        """This set and all that it is built from."""
         yield self
 
     def bounds(self) -> tuple[Point, Point]:
@@ -134,6 +133,16 @@ class Combination(StateSet):
         for part in self.parts:
             yield from part.subsets()
 
+    def level(self, x: Tensor) -> Tensor:
+        """A part that decides a state does so even where another part is undefined."""
+        level = super().level(x)
+        if not x.is_cpu or level.isnan().any():  # on a GPU, asking would stall it
+            is_union = self.operation == "max"
+            levels = (part.level(x) for part in self.parts)
+            defined = functools.reduce(torch.fmax if is_union else torch.fmin, levels)
+            level = torch.where(level.isnan() & ((defined >= 0) == is_union), defined, level)
+        return level
+
     def bounds(self) -> tuple[Point, Point]:
         lows, highs = zip(*(part.bounds() for part in self.parts), strict=True)
         for_low, for_high = (max, min) if self.operation == "min" else (min, max)
@@ -150,9 +159,20 @@ class Complement(StateSet):
     def combine(self, level_of: Callable[[Atom], Expression]) -> Expression:
         return -self.part.combine(level_of)
 
+    def subsets(self) -> Iterator[StateSet]:
+        yield self
+        yield from self.part.subsets()
+
+    def level(self, x: Tensor) -> Tensor:
+        return -self.part.level(x)
+
 
 def intersection(domain: Domain, parts: list[StateSet]) -> StateSet:
     return parts[0] if len(parts) == 1 else Combination(domain, "min", tuple(parts))
+
+
+def union(domain: Domain, parts: list[StateSet]) -> StateSet:
+    return parts[0] if len(parts) == 1 else Combination(domain, "max", tuple(parts))
 
 
 def sides(domain: Domain, axis: int, low: float, high: float) -> list[StateSet]:
@@ -162,69 +182,3 @@ def sides(domain: Domain, axis: int, low: float, high: float) -> list[StateSet]:
         Side(domain, (axis,), center, radius, high, -1),
     ]
     return both[:1] if domain.periodic[axis] else both
-
-
-_KEYS = {
-    "ball": (["radius"], ["center", "states"]),
-    "ellipsoid": (["radii"], ["center", "states"]),
-    "box": (["low", "high"], ["states"]),
-    "union": (["of"], []),
-    "complement": (["of"], []),
-}
-
-
-def parse_set(data: Any, domain: Domain, names: Mapping[str, Expression], key: str) -> StateSet:
-    def parse_each(items: Any, path: str) -> list[StateSet]:
-        if not isinstance(items, list) or not items:
-            raise InputError("expected a list of one or more sets", path)
-        return [parse_set(item, domain, names, f"{path}.{i}") for i, item in enumerate(items)]
-
-    if isinstance(data, str):
-        slacks = parse_inequality(data, names, key)
-        for slack in slacks:
-            if inputs := sorted(slack.symbols - set(domain.names)):
-                raise InputError(f"{inputs[0]!r} is an input; a set may use only states", key)
-        return intersection(domain, [Inequality(domain, slack) for slack in slacks])
-    if isinstance(data, list):
-        return intersection(domain, parse_each(data, key))
-    if not isinstance(data, dict):
-        raise InputError(f"expected an inequality, a list or a type, not {shorten(data)}", key)
-    kind = data.get("type")
-    require_choice(kind, _KEYS, f"{key}.type")
-    required, optional = _KEYS[str(kind)]
-    record(data, key, ["type", *required], optional)
-    if kind == "union":
-        return Combination(domain, "max", tuple(parse_each(data["of"], f"{key}.of")))
-    if kind == "complement":
-        return Complement(domain, parse_set(data["of"], domain, names, f"{key}.of"))
-    constants = {name: value for name, value in names.items() if not value.symbols}
-    return _parse_shape(data, domain, constants, key)
-
-
-def _parse_shape(
-    data: dict[str, Any], domain: Domain, constants: Mapping[str, Expression], key: str
-) -> StateSet:
-    states = name_list(data.get("states"), domain.names, f"{key}.states") or domain.names
-    axes = tuple(map(domain.names.index, states))
-
-    def numbers(name: str) -> Point:
-        return number_list(data[name], states, constants, f"{key}.{name}")
-
-    if data["type"] == "box":
-        parts: list[StateSet] = []
-        for axis, low, high in zip(axes, numbers("low"), numbers("high"), strict=True):
-            if low > high:
-                raise InputError(
-                    f"{domain.names[axis]} has low {low:g} above high {high:g}; swap them",
-                    f"{key}.low",
-                )
-            parts += sides(domain, axis, low, high)
-        return intersection(domain, parts)
-    size_key = "radius" if data["type"] == "ball" else "radii"
-    if size_key == "radius":
-        radii = (parse_number(data["radius"], constants, f"{key}.radius"),) * len(axes)
-    else:
-        radii = numbers("radii")
-    require_positive(min(radii), f"{key}.{size_key}")
-    center = (0.0,) * len(axes) if data.get("center") is None else numbers("center")
-    return Ellipsoid(domain, axes, center, radii)

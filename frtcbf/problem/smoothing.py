@@ -31,17 +31,26 @@ def smooth_level(region: StateSet, *, outer: bool = True) -> Expression | None:
     wrapping = {name for name, wraps in zip(domain.names, domain.periodic, strict=True) if wraps}
     if region.expression.symbols & wrapping:
         return None
-    return region.expression if _is_smooth(region.expression) else None
+    return region.expression if is_smooth(region.expression) else None
 
 
-def _is_smooth(level: Expression) -> bool:
+def is_smooth(level: Expression) -> bool:
+    """Whether its form rules out kinks, jumps and singularities."""
     for node in in_order([level]):
         singular = (node.operation == "divide" and node.arguments[1].symbols) or (
             node.operation == "integer_power" and node.payload < 0
         )
-        if node.symbols and (singular or node.operation not in _ENTIRE):
+        if node.symbols and (singular or node.operation not in _ENTIRE) and not _is_soft_abs(node):
             return False
     return True
+
+
+def _is_soft_abs(node: Expression) -> bool:
+    """sqrt(t + s), with t >= 0 by its form and s a number above 0."""
+    if node.operation != "sqrt" or node.arguments[0].operation != "add":
+        return False
+    first, second = node.arguments[0].arguments
+    return first.nonnegative and second.limits[0] > 0
 
 
 def _soften(operation: str, levels: list[Expression], outer: bool) -> Expression:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -10,12 +10,21 @@ from torch import Tensor
 
 from frtcbf.errors import InputError
 from frtcbf.problem.domain import Domain
-from frtcbf.problem.dynamics import Dynamics, Fields
+from frtcbf.problem.dynamics import Dynamics, Fields, linear_inputs
 from frtcbf.problem.inputs import InputSet, Point
 from frtcbf.symbolic.affine import Affine
 from frtcbf.symbolic.calculus import affine_parts, derivative
 from frtcbf.symbolic.enclosures import on_forms
-from frtcbf.symbolic.graph import KINKS, ZERO, Expression, in_order
+from frtcbf.symbolic.graph import (
+    KINKS,
+    ZERO,
+    Expression,
+    apply,
+    in_order,
+    substitute,
+    switches,
+    symbol,
+)
 from frtcbf.symbolic.program import Backend, Program, on_tensors
 from frtcbf.tensors import CPU
 
@@ -28,7 +37,7 @@ class SymbolicDynamics(Dynamics):
         disturbances: InputSet,
         expressions: Sequence[Expression],
     ) -> None:
-        linear = _linear_inputs(expressions, controls, disturbances)
+        linear = linear_inputs(controls, disturbances, partial(_is_affine, expressions, controls))
         super().__init__(domain, controls, disturbances, linear)
         self.expressions = tuple(expressions)
         self.program = Program([*domain.names, *controls.names, *disturbances.names], expressions)
@@ -64,7 +73,10 @@ class SymbolicDynamics(Dynamics):
         names = self.gridded_disturbances.names
         count = {1: 17, 2: 7}.get(len(names), 3)
         curved = [
-            any(self._interpolation_order(f, name)[0] is not ZERO for f in self.expressions)
+            any(
+                _jumps_along(f, [name]) or self._interpolation_order(f, name)[0] is not ZERO
+                for f in self.expressions
+            )
             for name in names
         ]
         return [count if bent or self.disturbances.is_round else 2 for bent in curved]
@@ -72,31 +84,52 @@ class SymbolicDynamics(Dynamics):
     @cached_property
     def slack(self) -> Point:
         """Multilinear interpolation is off by at most M h^2 / 8 an axis, or L h / 2 at kinks."""
-        inputs = self.gridded_disturbances
-        slack = [0.0] * len(self.domain)
-        for name, half, count in zip(
-            inputs.names, inputs.half, self.disturbance_levels, strict=True
-        ):
-            spacing = 2 * half / (count - 1) + 1e-15 * max(map(abs, inputs.low + inputs.high))
-            for index, expression in enumerate(self.expressions):
-                limiting, order = self._interpolation_order(expression, name)
-                bound = self._largest_magnitude(limiting) * (1 + 1e-9)
+        inputs, slack = self.gridded_disturbances, []
+        doubt = 1e-15 * max(map(abs, inputs.low + inputs.high), default=0)
+        spacings = {
+            name: 2 * half / (count - 1) + doubt
+            for name, half, count in zip(
+                inputs.names, inputs.half, self.disturbance_levels, strict=True
+            )
+        }
+        for state, expression in zip(self.domain.names, self.expressions, strict=True):
+            if _jumps_along(expression, inputs.names):
+                bounds = {inputs.names[0]: self._largest_change(expression, spacings)}
+            else:
+                bounds = {}
+                for name, spacing in spacings.items():
+                    limiting, order = self._interpolation_order(expression, name)
+                    reach = spacing / 2 if order == 1 else spacing**2 / 8
+                    bounds[name] = self._largest_magnitude(limiting, {}) * reach
+            for name, bound in bounds.items():
                 if not math.isfinite(bound):
                     raise InputError(
                         f"its derivative in {name!r} has no bound over the domain, so the "
                         "disturbance cannot be covered; remove the singularity or narrow bounds",
-                        f"system.dynamics.{self.domain.names[index]}",
+                        f"system.dynamics.{state}",
                     )
-                slack[index] += bound * (spacing / 2 if order == 1 else spacing**2 / 8)
+            slack.append(sum(bounds.values()) * (1 + 1e-9))
         return tuple(slack)
 
-    def _largest_magnitude(self, expression: Expression) -> float:
+    def _largest_change(self, expression: Expression, spacings: dict[str, float]) -> float:
+        """Across a jump no derivative helps: bound the change from a point to its cell's nodes."""
+        inputs = self.gridded_disturbances
+        moved = {
+            symbol(name): apply("min", apply("max", symbol(name) + symbol(f"@{name}"), low), high)
+            for name, low, high in zip(inputs.names, inputs.low, inputs.high, strict=True)
+        }
+        steps = {f"@{name}": spacing for name, spacing in spacings.items()}
+        return self._largest_magnitude(substitute(expression, moved) - expression, steps)
+
+    def _largest_magnitude(self, expression: Expression, steps: dict[str, float]) -> float:
+        """Over the domain and all inputs, and further symbols within plus or minus `steps`."""
         ranges = [
-            (name, low, high)
+            bounds
             for part in (self.domain, self.controls, self.disturbances)
-            for name, low, high in zip(part.names, part.low, part.high, strict=True)
-            if name in expression.symbols
+            for bounds in zip(part.names, part.low, part.high, strict=True)
         ]
+        ranges += [(name, -step, step) for name, step in steps.items()]
+        ranges = [bounds for bounds in ranges if bounds[0] in expression.symbols]
         program = Program([name for name, _, _ in ranges], [expression])
         if not ranges:
             return abs(program([])[0])
@@ -120,25 +153,18 @@ def cells(
     )
 
 
-def _linear_inputs(
-    expressions: Sequence[Expression], controls: InputSet, disturbances: InputSet
-) -> list[str]:
-    """Inputs in which f is jointly affine, no control's gain depending on a disturbance."""
+def _is_affine(
+    expressions: Sequence[Expression], controls: InputSet, names: list[str], pushes: Sequence[str]
+) -> bool:
+    for expression in expressions:
+        parts = affine_parts(expression, names)
+        if parts is None or any(
+            name in controls.names and not gain.symbols.isdisjoint(pushes)
+            for name, gain in parts.items()
+        ):
+            return False
+    return True
 
-    def allowed(names: list[str]) -> bool:
-        for expression in expressions:
-            parts = affine_parts(expression, names)
-            if parts is None or any(
-                name in controls.names and not gain.symbols.isdisjoint(disturbances.names)
-                for name, gain in parts.items()
-            ):
-                return False
-        return True
 
-    linear: list[str] = []
-    for inputs in (controls, disturbances):
-        # An ellipsoid couples its inputs, so they are linear together or not at all.
-        for group in [inputs.names] if inputs.is_round else [(name,) for name in inputs.names]:
-            if allowed([*linear, *group]):
-                linear += group
-    return linear
+def _jumps_along(expression: Expression, names: Sequence[str]) -> bool:
+    return any(not switch.symbols.isdisjoint(names) for switch in switches([expression]))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from frtcbf import ranks, signals
+from frtcbf.problem.membership import halve
 from frtcbf.symbolic.affine import Affine
 
 _DEEPEST_HALVING = 2.0**-42
@@ -59,15 +60,6 @@ class Outcome:
         )
 
 
-def _halve(boxes: Tensor, weights: Tensor) -> Tensor:
-    """Boxes are (count, 2, n). Both halves share the very same cut, so nothing is lost."""
-    low, high = boxes.unbind(1)
-    axis = ((high - low) * weights).argmax(-1, keepdim=True)
-    cut = (low.gather(1, axis) + high.gather(1, axis)) / 2
-    halves = [low, high.scatter(1, axis, cut), low.scatter(1, axis, cut), high]
-    return torch.stack(halves, dim=1).reshape(-1, 2, boxes.shape[-1])
-
-
 @torch.no_grad()
 def branch_and_bound(
     task: Task, batch: int, deadline: float, advance: Callable[[float], object]
@@ -76,7 +68,7 @@ def branch_and_bound(
     width = task.high - task.low
     boxes = torch.stack([task.low, task.high])[None]
     while len(boxes) < 64 * ranks.count() ** 2 and width.any():
-        boxes = _halve(boxes, task.weights)
+        boxes = halve(boxes, task.weights)
     # A shuffle, since regular strides would hand each rank a region of its own.
     order = torch.randperm(len(boxes), generator=torch.Generator().manual_seed(0), device="cpu")
     stack = [boxes[order[ranks.rank() :: ranks.count()]]]
@@ -110,7 +102,7 @@ def branch_and_bound(
             outcome.stuck += int(tiny.sum())
             outcome.rest += task.states(boxes[tiny][:20].mean(1)).tolist()
         if not tiny.all():
-            stack.append(_halve(boxes[~tiny], task.weights))
+            stack.append(halve(boxes[~tiny], task.weights))
     outcome.proved = not stack and not outcome.stuck and outcome.counterexample is None
     for boxes in stack[::-1]:
         outcome.rest += task.states(boxes[:: 1 + len(boxes) // 20].mean(1)).tolist()

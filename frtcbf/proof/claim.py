@@ -5,8 +5,7 @@ True only if it really breaks at the given state.
 """
 
 import functools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -14,9 +13,10 @@ from torch import Tensor
 from frtcbf.barrier.network import Barrier
 from frtcbf.barrier.operations import FORMS
 from frtcbf.problem.dynamics import Fields, inner_product
+from frtcbf.problem.function_dynamics import FunctionDynamics
 from frtcbf.problem.inputs import InputSet
+from frtcbf.problem.membership import surely
 from frtcbf.problem.problem import Problem
-from frtcbf.problem.sets import Combination, Complement, StateSet
 from frtcbf.problem.symbolic_dynamics import SymbolicDynamics, cells
 from frtcbf.proof.multipliers import choose_control, positive_given
 from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL
@@ -25,19 +25,20 @@ from frtcbf.symbolic.affine import ROUNDING, Affine
 from frtcbf.symbolic.enclosures import on_forms
 from frtcbf.tensors import constant
 
+_CONFIRMING_PUSHES = 4096
+
 
 class Claim:
     def __init__(self, barrier: Barrier, problem: Problem) -> None:
         if barrier.reference.dtype != torch.float64:
             raise TypeError("proofs run in float64; pass barrier.frozen()")
         self.barrier, self.problem, self.dynamics = barrier, problem, problem.dynamics
-        own, domain = barrier.architecture, problem.domain
         # Periodic states along which W lacks that period. S must keep off their ends.
+        domain = problem.domain
         self.seams = [
             axis
-            for axis, width in enumerate(domain.width)
-            if domain.periodic[axis]
-            and not (own.periodic[axis] and own.scale[axis] == width / math.tau)
+            for axis in domain.seams
+            if not barrier.architecture.repeats(axis, domain.low[axis], domain.high[axis])
         ]
 
     def value(self, x: Affine) -> Affine:
@@ -46,12 +47,12 @@ class Claim:
     def initial_holds(self, x: Affine) -> Tensor:
         """Wherever W <= 0, the state is outside C."""
         value = self.value(x)
-        outside = _surely(self.problem.initial, False, x, lambda form: positive_given(form, -value))
+        outside = surely(self.problem.initial, False, x, lambda form: positive_given(form, -value))
         return (value.lower > 0) | outside
 
     def constraint_holds(self, x: Affine) -> Tensor:
         value = self.value(x)
-        inside = _surely(self.problem.constraint, True, x, lambda form: positive_given(form, value))
+        inside = surely(self.problem.constraint, True, x, lambda form: positive_given(form, value))
         return (value.upper < 0) | inside
 
     def face_holds(self, x: Affine) -> Tensor:
@@ -118,7 +119,7 @@ class Claim:
         problem, x = self.problem, Affine.from_box(state[None], state[None])
         value = self.value(x)
         if condition == INITIAL:
-            inside = _surely(problem.initial, True, x, lambda form: form.lower > 0)
+            inside = surely(problem.initial, True, x)
             # A set without volume has no state that is surely inside; its formula is exact there.
             inside |= problem.initial.level(state) == 0
             return bool(inside & (value.upper < 0))
@@ -127,12 +128,15 @@ class Claim:
         if condition == CONSTRAINT:
             domain = problem.domain
             on_wall = any(float(state[i]) in (domain.low[i], domain.high[i]) for i in domain.walls)
-            outside = _surely(problem.constraint, False, x, lambda form: form.lower > 0)
+            outside = surely(problem.constraint, False, x)
             undefined = problem.constraint.level(state).isnan()
             return on_wall or bool(outside | undefined) or self._jumps_at_seam(state, value)
         assert condition == BARRIER
-        rate = self.dynamics.hamiltonian(state, self.barrier.value_and_gradient(state)[1])
-        if rate.isnan() or not isinstance(self.dynamics, SymbolicDynamics):
+        gradient = self.barrier.value_and_gradient(state)[1]
+        if self.dynamics.hamiltonian(state, gradient).isnan():
+            return True
+        if isinstance(self.dynamics, FunctionDynamics):
+            rate = self.dynamics.safest(state[None], gradient[None], _CONFIRMING_PUSHES)[1]
             return not bool(rate + problem.gamma * value.center > 0)
         return self._no_control_helps(state, value)
 
@@ -170,20 +174,6 @@ class Claim:
                 rate = rate + _support(dynamics.linear_controls, products[1:])
             beaten |= (rate + value.upper * self.problem.gamma).upper <= 0
         return bool(beaten.all())
-
-
-def _surely(
-    region: StateSet, inside: bool, x: Affine, positive: Callable[[Affine], Tensor]
-) -> Tensor:
-    """Whether each box is strictly inside the set, or strictly outside if not `inside`."""
-    if isinstance(region, Complement):
-        return _surely(region.part, not inside, x, positive)
-    if isinstance(region, Combination):
-        join = torch.logical_and if inside == (region.operation == "min") else torch.logical_or
-        return functools.reduce(join, (_surely(part, inside, x, positive) for part in region.parts))
-    columns = x.columns()
-    level = columns[0].lift(region.program(columns, on_forms)[0])
-    return positive(level if inside else -level)
 
 
 def _doubt(inputs: InputSet) -> list[float]:

@@ -15,7 +15,7 @@ from frtcbf.proof.branching import Outcome, Task, branch_and_bound
 from frtcbf.proof.claim import Claim
 from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL, Landscapes
 from frtcbf.symbolic.affine import Affine
-from frtcbf.tensors import constant
+from frtcbf.tensors import constant, unit
 
 
 @dataclass(frozen=True)
@@ -135,4 +135,9 @@ class Prover:
     def confirmed(self, condition: int, states: Tensor) -> Tensor | None:
         """The first of the states that really breaks the condition."""
         states = states.to(self.low)
+        if condition != INITIAL:
+            # A search ends on the boundary of S, where rounding hides the side that a state is on.
+            gradient = self.barrier.value_and_gradient(states)[1] / self.weights
+            inward = 1e-10 * unit(gradient.nan_to_num()) / self.weights
+            states = torch.cat([states, self.domain.clamp(states + inward)])
         return next((state for state in states if self.claim.confirms(condition, state)), None)

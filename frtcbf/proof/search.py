@@ -21,9 +21,13 @@ BREACHES = {
 
 
 class Landscapes:
-    """For each condition, a function that is negative exactly where the condition breaks."""
+    """For each condition, a function that is negative exactly where the condition breaks.
 
-    def __init__(self, barrier: Barrier, geometry: Geometry) -> None:
+    If `thorough`, the disturbances of a Python function are searched at each state.
+    """
+
+    def __init__(self, barrier: Barrier, geometry: Geometry, thorough: bool = False) -> None:
+        self.thorough = thorough and geometry.problem.function is not None
         self.barrier, self.geometry, self.problem = barrier, geometry, geometry.problem
         initial = self.problem.initial.level
 
@@ -48,8 +52,11 @@ class Landscapes:
     def _decay_terms(self, x: Tensor) -> Tensor:
         dynamics = self.problem.dynamics
         value, gradient = self.barrier.value_and_gradient(x)
-        drift, gain, _ = dynamics.best_terms(x, gradient)
+        drift, gain, gridded = dynamics.best_terms(x, gradient)
         controls = dynamics.linear_controls
+        if self.thorough and dynamics.disturbances:
+            u = dynamics.join_control(controls.extreme_point(gain), gridded)
+            drift = torch.minimum(drift, dynamics.rate(x, gradient, u) - controls.support(gain))
         drift = drift + (gain * constant(controls.middle, x)).sum(-1) + self.problem.gamma * value
         return torch.cat(
             [drift[..., None], value[..., None], gain * constant(controls.half, x)], -1
@@ -110,7 +117,7 @@ def search(
     starts: int = 256,
     steps: int = 25,
 ) -> Findings:
-    domain, landscapes = geometry.problem.domain, Landscapes(barrier, geometry)
+    domain, landscapes = geometry.problem.domain, Landscapes(barrier, geometry, thorough=True)
     found = explore(barrier, geometry, samples, random)
     safe = torch.cat([found.boundary, found.inside])
 
@@ -134,7 +141,7 @@ def search(
         CONSTRAINT: lowest(landscapes.overreach, safe, found.metric),
         BARRIER: lowest(landscapes.decay, safe, found.metric),
     }
-    return Findings(
-        {condition: float(heights[0]) for condition, (heights, _) in results.items()},
-        {condition: x[:32].cpu() for condition, (_, x) in results.items()},
-    )
+    margins = {condition: float(heights[0]) for condition, (heights, _) in results.items()}
+    # Rounding can put the samples of a thin piece of C just outside it, where no descent starts.
+    margins[INITIAL] = min(margins[INITIAL], float(in_chunks(barrier, initial).min()))
+    return Findings(margins, {condition: x[:32].cpu() for condition, (_, x) in results.items()})

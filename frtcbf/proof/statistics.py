@@ -9,10 +9,12 @@ from torch import Tensor
 
 from frtcbf import ranks, signals
 from frtcbf.barrier.network import Barrier
+from frtcbf.problem.function_dynamics import FunctionDynamics
 from frtcbf.problem.geometry import Geometry
+from frtcbf.problem.problem import Problem
 from frtcbf.problem.sampling import sample_level_set, shoot_rays
 from frtcbf.proof.descent import spread_of
-from frtcbf.proof.search import Landscapes, affordable, explore
+from frtcbf.proof.search import BARRIER, Landscapes, affordable, explore
 from frtcbf.proof.settings import ProofSettings
 from frtcbf.tensors import Random, constant, in_chunks
 
@@ -73,6 +75,8 @@ def survey(
             counts[name] += len(x)
             for condition, landscape in landscapes.by_condition.items():
                 broken = x[landscape.height(landscape.terms(x)) <= 0]
+                if condition == BARRIER and not len(broken):
+                    broken = _pushed_over(barrier, problem, x, random)
                 if len(broken):
                     violations[condition] = broken[:16].cpu()
     gathered = ranks.gather((counts, violations))
@@ -90,6 +94,17 @@ def survey(
         {condition: x for _, part in gathered for condition, x in part.items()},
         min(totals.values()) >= needed * ranks.count(),
     )
+
+
+def _pushed_over(barrier: Barrier, problem: Problem, x: Tensor, random: Random) -> Tensor:
+    """For a Python function: the states at which a random disturbance beats the chosen control."""
+    dynamics = problem.dynamics
+    if not (isinstance(dynamics, FunctionDynamics) and problem.disturbances):
+        return x[:0]
+    x = x[barrier(x) >= 0]
+    value, gradient = barrier.value_and_gradient(x)
+    u, d = dynamics.best_control(x, gradient), problem.disturbances.sample(len(x), random)
+    return x[~(dynamics.rate_under(x, gradient, u, d) + problem.gamma * value > 0)]
 
 
 @torch.no_grad()

@@ -12,8 +12,10 @@ from torch import Tensor
 from frtcbf import ranks, signals
 from frtcbf.barrier.cbf import CBF, VALID_VERDICTS
 from frtcbf.barrier.network import Barrier
+from frtcbf.errors import InputError
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
+from frtcbf.proof.jumps import worst_jump
 from frtcbf.proof.prover import Proof, Prover
 from frtcbf.proof.search import BARRIER, BREACHES, CONSTRAINT, INITIAL, Findings, affordable, search
 from frtcbf.proof.settings import ProofSettings
@@ -36,6 +38,8 @@ class Verdict:
     proof: dict[str, Any] | None = None
     statistics: dict[str, Any] | None = None
     safe_set: dict[str, float] | None = None
+    warnings: list[str] = field(default_factory=list)
+    removed: list[dict[str, Any]] = field(default_factory=list)
     boxes: list[list[list[float]]] = field(default_factory=list)  # for the report only
 
     @property
@@ -73,7 +77,9 @@ class Judge:
         self, barrier: Barrier, geometry: Geometry, settings: ProofSettings, key: object
     ) -> None:
         self.barrier, self.geometry, self.settings, self.key = barrier, geometry, settings, key
-        self.prover, self.result = Prover(barrier, geometry), Verdict()
+        remarks = [*geometry.review.mistakes, *geometry.review.warnings]
+        self.result = Verdict(warnings=list(map(str, remarks)), removed=geometry.review.removed)
+        self.prover = Prover(barrier, geometry)
 
     def decide(
         self, findings: Findings | None = None, trial: int = 0, progress: bool = False
@@ -81,8 +87,8 @@ class Judge:
         result, domain = self.result, self.geometry.problem.domain
         if not all(weight.isfinite().all() for weight in self.barrier.parameters()):
             return self._end("unknown", "the weights are not finite")
-        if (state := self.geometry.escaped_state()) is not None:
-            return self._refuted(INITIAL, state)
+        if (state := self.geometry.escape.state) is not None:
+            return self._refuted(INITIAL, state, "a state of C lies beyond the domain")
         if self._examine(findings or shared_search(self.barrier, self.geometry, self.key)):
             return result
         seconds = self.settings.budget(len(domain)) if self.settings.enabled else 0.0
@@ -92,7 +98,7 @@ class Judge:
             for condition, outcome in proof.outcomes.items():
                 if outcome.counterexample is not None:
                     return self._refuted(condition, outcome.counterexample)
-            if proof.proved:
+            if proof.proved and self.geometry.escape.certain:
                 return self._end("proved", "all three conditions hold at every state")
         return self._sample(trial)
 
@@ -102,6 +108,15 @@ class Judge:
             return self._end("unknown", "the checks were interrupted")
         if self._examine(shared_search(self.barrier, self.geometry, self.key, effort=16)):
             return result
+        if jump := worst_jump(
+            self.barrier, self.geometry, Random("jumps", self.key, device=self.prover.low.device)
+        ):
+            result.margins["barrier"] = min(result.margins["barrier"], jump.margin)
+            if jump.refutes:
+                cause = "the dynamics jump, and no one control serves both sides"
+                return self._refuted(BARRIER, jump.state, cause)
+        if not self.barrier.architecture.is_smooth:
+            return self._end("unknown", "W may have a pole or a kink, which only a proof rules out")
         if self._margin_is_about_zero():
             return self._end("unknown", "a margin is about 0: too close to prove or to refute")
         if self.prover.claim.seams and not (proof and proof["constraint"]["proved"]):
@@ -116,6 +131,8 @@ class Judge:
             return self._end("sampled", "dynamics that are a Python function cannot be proved")
         if proof is None:
             return self._end("sampled", "the proof was switched off")
+        if not self.geometry.escape.certain:
+            return self._end("sampled", "no proof was found that C ends within the domain")
         if any(proof[name]["stuck"] for name in CONDITION_NAMES.values()):
             return self._end(
                 "sampled", "the proof met a singularity or a margin too thin to resolve"
@@ -145,12 +162,13 @@ class Judge:
                 return True
         return False
 
-    def _refuted(self, condition: int, state: list[float]) -> Verdict:
+    def _refuted(self, condition: int, state: list[float], cause: str = "") -> Verdict:
+        problem, x = self.geometry.problem, self.prover.low.new_tensor(state)
         self.result.counterexample, self.result.condition = state, condition
-        where = self.geometry.problem.domain.describe(state)
-        return self._end(
-            "refuted", f"condition {condition} breaks at ({where}): {BREACHES[condition]}"
-        )
+        if condition == BARRIER and problem.dynamics.hamiltonian(x, torch.ones_like(x)).isnan():
+            cause = "the dynamics are undefined there"
+        where, cause = problem.domain.describe(state), cause or BREACHES[condition]
+        return self._end("refuted", f"condition {condition} breaks at ({where}): {cause}")
 
     def _end(self, verdict: str, reason: str) -> Verdict:
         self.result.verdict, self.result.reason = verdict, reason
@@ -181,9 +199,17 @@ def check(
     seed: int = 0,
     progress: bool = False,
 ) -> Verdict:
-    """Check a barrier afresh, against its own problem or another with the same states."""
+    """Check a barrier afresh, against its own problem or another with the same states.
+
+    A mistake that training would refuse is only a warning in the barrier's own problem.
+    """
     subject = CBF(cbf.barrier, problem or cbf.problem)
     barrier, geometry = subject.on(torch.device(device)), Geometry(subject.problem)
     judge = Judge(barrier, geometry, settings or ProofSettings(), ("verify", seed))
     verdict = judge.decide(progress=progress)
+    if verdict.is_valid and geometry.review.mistakes and subject.problem.differences(cbf.problem):
+        own = Geometry(cbf.problem).review.mistakes
+        for mistake in geometry.review.mistakes:
+            if mistake.key not in {remark.key for remark in own}:
+                raise InputError(mistake.text, mistake.key)
     return dataclasses.replace(verdict, safe_set=safe_set_size(barrier, geometry))

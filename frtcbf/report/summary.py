@@ -13,6 +13,7 @@ def describe_result(result: dict[str, Any]) -> list[tuple[str, str]]:
     lines = [("verdict", f"{result['verdict']}: {result['reason']}")]
     if result["caveat"]:
         lines.append(("caveat", result["caveat"]))
+    lines += [("warning", warning) for warning in result.get("warnings", [])]
     if margins := result["margins"]:
         parts = [f"{label} {_number(margins[name])}" for name, label in _CONDITIONS.items()]
         lines.append(("worst margins", ", ".join(parts)))

@@ -94,6 +94,11 @@ class Affine:
         parts = zip(*((f.center, f.slopes, f.error, f.size) for f in forms), strict=True)
         return Affine(*(torch.stack(torch.broadcast_tensors(*part), dim=-1) for part in parts))
 
+    @staticmethod
+    def select(mask: Tensor, chosen: Affine, other: Affine) -> Affine:
+        parts = zip(*((f.center, f.slopes, f.error, f.size) for f in (chosen, other)), strict=True)
+        return Affine(*(torch.where(mask, first, second) for first, second in parts))
+
     def widened(self, amount: Tensor) -> Affine:
         return Affine.rounded(self.center, self.slopes, self.error + amount, self.size + amount)
 

@@ -1,8 +1,9 @@
-"""Derivatives of expressions, and their split into affine parts."""
+"""Derivatives of expressions, their split into affine parts, and their periods."""
 
 from collections.abc import Collection
 
 from frtcbf.symbolic.graph import ONE, ZERO, Expression, apply, in_order, total
+from frtcbf.symbolic.program import constant_value
 
 
 def _chain(partial: Expression, inner: Expression) -> Expression:
@@ -13,13 +14,19 @@ def _chain(partial: Expression, inner: Expression) -> Expression:
 
 
 def derivative(expression: Expression, name: str) -> Expression:
-    """The partial derivative. At a kink it holds `sign`, whose enclosure covers both sides."""
+    """The partial derivative, away from jumps.
+
+    At a kink it holds `sign`, whose enclosure covers both sides.
+    """
     found: dict[Expression, Expression] = {}
     for node in in_order([expression]):
         if name not in node.symbols:
             found[node] = ZERO
         elif node.operation == "symbol":
             found[node] = ONE
+        elif node.operation == "where":
+            condition, *branches = node.arguments
+            found[node] = apply("where", condition, *(found[branch] for branch in branches))
         else:
             pairs = zip(_partials(node), node.arguments, strict=True)
             found[node] = total(_chain(partial, found[argument]) for partial, argument in pairs)
@@ -44,6 +51,8 @@ def _partials(node: Expression) -> list[Expression]:
             return [node.payload * lower if node.payload else ZERO]
         case "power":
             return [last * first ** (last - 1), node * apply("log", first)]
+        case "atan2":
+            return [last / (first**2 + last**2), -first / (first**2 + last**2)]
         case "min" | "max":
             side = apply("sign", first - last if node.operation == "max" else last - first)
             return [(1 + side) / 2, (1 - side) / 2]
@@ -52,12 +61,17 @@ def _partials(node: Expression) -> list[Expression]:
             "sin": apply("cos", first),
             "cos": -apply("sin", first),
             "tan": 1 + node**2,
+            "asin": 1 / apply("sqrt", 1 - first**2),
+            "acos": -1 / apply("sqrt", 1 - first**2),
+            "sinh": apply("cosh", first),
+            "cosh": apply("sinh", first),
             "tanh": 1 - node**2,
             "atan": 1 / (1 + first**2),
             "exp": node,
             "log": 1 / first,
             "sqrt": 0.5 / node,
             "abs": apply("sign", first),
+            "sign": ZERO,
         }[node.operation]
     ]
 
@@ -93,6 +107,29 @@ def affine_parts(expression: Expression, names: Collection[str]) -> AffineParts 
             found[node] = {name: apply(node.operation, part, last) for name, part in left.items()}
         elif node.operation == "multiply" and first.symbols.isdisjoint(names):
             found[node] = {name: first * part for name, part in right.items()}
+        elif node.operation == "where" and first.symbols.isdisjoint(names):
+            left = found[node.arguments[1]]
+            found[node] = {
+                name: apply("where", first, left.get(name, ZERO), right.get(name, ZERO))
+                for name in left | right
+            }
         else:
             return None
     return found[expression]
+
+
+def has_period(expression: Expression, name: str, period: Expression) -> bool:
+    """Whether its form shows that the expression repeats when `name` grows by the period."""
+    factors: dict[Expression, float | None] = {}  # what a period multiplies each node by
+    for node in in_order([expression]):
+        inner = [factors[argument] for argument in node.arguments]
+        factors[node] = None
+        if name not in node.symbols or (inner and all(factor == 1 for factor in inner)):
+            factors[node] = 1
+        elif node.operation == "integer_power" and inner[0] is not None:
+            factors[node] = inner[0] ** node.payload
+        elif node.operation in ("sin", "cos"):
+            slope = (affine_parts(node.arguments[0], [name]) or {}).get(name)
+            if slope and not slope.symbols and constant_value(apply("sin", slope * period)) == 0:
+                factors[node] = constant_value(apply("cos", slope * period))
+    return factors[expression] == 1

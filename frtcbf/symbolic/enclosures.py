@@ -69,6 +69,44 @@ def atan(x: Affine) -> Affine:
     return _taylor(x, x.center.atan(), 1 / (1 + x.center**2), (-bound, bound), image)
 
 
+def asin(x: Affine, *, within_one: bool = False) -> Affine:
+    low, high = x.lower, x.upper
+    if within_one:
+        low, high = low.clamp(min=-1), high.clamp(max=1)
+
+    def slope(t: Tensor) -> Tensor:
+        return ((1 - t) * (1 + t)).rsqrt()
+
+    curvature = (low * slope(low) ** 3, high * slope(high) ** 3)
+    image, defined = (low.asin(), high.asin()), (low >= -1) & (high <= 1)
+    return _taylor(x, x.center.asin(), slope(x.center), curvature, image, defined)
+
+
+def atan2(y: Affine, x: Affine) -> Affine:
+    """A box that meets the cut along the negative x axis gets the whole turn."""
+    finite = 0 * (x.radius + y.radius)
+    result = Affine.constant(finite, len(x.slopes), finite + math.pi)
+    steep = atan(x * power(y, -1, whole=True))
+    for applies, angle in (
+        (y.lower > 0, math.pi / 2 - steep),
+        (y.upper < 0, -math.pi / 2 - steep),
+        (x.lower > 0, atan(y * power(x, -1, whole=True))),
+    ):
+        result = Affine.select(applies & (angle.error < result.error), angle, result)
+    return result
+
+
+def sinh(x: Affine) -> Affine:
+    image = (x.lower.sinh(), x.upper.sinh())
+    return _taylor(x, x.center.sinh(), x.center.cosh(), image, image)
+
+
+def cosh(x: Affine) -> Affine:
+    nearest = torch.maximum(x.lower, -x.upper).clamp(min=0)
+    image = (nearest.cosh(), torch.maximum(-x.lower, x.upper).cosh())
+    return _taylor(x, x.center.cosh(), x.center.sinh(), image, image)
+
+
 def exp(x: Affine) -> Affine:
     value, image = x.center.exp(), (x.lower.exp(), x.upper.exp())
     return _taylor(x, value, value, image, image)
@@ -120,6 +158,14 @@ def sign(x: Affine) -> Affine:
     return x.through(torch.zeros_like(x.center), low.to(x.center), high.to(x.center), 0 * x.size)
 
 
+def where(condition: Affine, chosen: Affine, other: Affine) -> Affine:
+    """Where the condition may change in a box, both branches and all that lies between."""
+    gap = chosen - other
+    both = ((chosen + other) * 0.5).widened((gap.center.abs() + gap.radius) / 2)
+    result = Affine.select(condition.upper < 0, other, both)
+    return Affine.select(condition.lower > 0, chosen, result) + 0 * condition.radius
+
+
 def exact_softplus(z: Tensor) -> Tensor:
     # Above 40, log(1 + exp(z)) and z are the same double.
     return torch.nn.functional.softplus(z, threshold=40)
@@ -166,6 +212,8 @@ _UNARY = {
     "sin": sin,
     "cos": cos,
     "tan": tan,
+    "sinh": sinh,
+    "cosh": cosh,
     "tanh": tanh,
     "atan": atan,
     "exp": exp,
@@ -194,6 +242,14 @@ def on_forms(node: Expression, *arguments: Any) -> Affine:
             return power(first, last, nonnegative=node.arguments[0].nonnegative)
         case "power":
             return exp(last * log(last.lift(first)))
+        case "asin" | "acos":
+            low, high = node.arguments[0].limits
+            angle = asin(first, within_one=low >= -1 and high <= 1)
+            return angle if node.operation == "asin" else math.pi / 2 - angle
+        case "atan2" | "where":
+            like = next(argument for argument in arguments if isinstance(argument, Affine))
+            forms = [like.lift(argument) for argument in arguments]
+            return atan2(*forms) if node.operation == "atan2" else where(*forms)
         case "min":
             return (first + last - absolute(first - last)) * 0.5
         case "max":

@@ -6,8 +6,9 @@ turn x/x into 1, and the proof must see the division that the user wrote.
 
 from __future__ import annotations
 
+import math
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -20,8 +21,14 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "divide": operator.truediv,
     "negate": operator.neg,
 }
-UNARY_FUNCTIONS = ("sin", "cos", "tan", "tanh", "atan", "exp", "log", "sqrt", "abs")
+UNARY_FUNCTIONS = (
+    "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log", "sqrt",
+    "abs", "sign",
+)  # fmt: skip
 KINKS = frozenset({"abs", "min", "max"})
+# Each can jump where its first argument is 0. where(c, a, b) is a if c >= 0, else b.
+JUMPS = frozenset({"sign", "atan2", "where"})
+Limits = tuple[Fraction | float, Fraction | float]
 _LARGEST_FOLDED_BITS = 4096
 
 
@@ -34,7 +41,11 @@ class Expression:
     payload: Any  # a number's Fraction, a symbol's name, or the exponent of an integer power
     symbols: frozenset[str]
     size: int  # nodes, were the sharing written out
-    nonnegative: bool  # by its form, wherever it is defined
+    limits: Limits  # that its form sets, wherever it is defined
+
+    @property
+    def nonnegative(self) -> bool:
+        return self.limits[0] >= 0
 
     def __add__(self, other: Operand) -> Expression:
         return apply("add", self, other)
@@ -87,7 +98,7 @@ def apply(operation: str, *operands: Operand, payload: Any = None) -> Expression
             payload,
             own.union(*(argument.symbols for argument in arguments)),
             1 + sum(argument.size for argument in arguments),
-            _is_nonnegative(operation, arguments, payload),
+            _limits(operation, arguments, payload),
         )
     return node
 
@@ -101,21 +112,40 @@ def _fold(operation: str, values: list[Fraction], payload: Any) -> Fraction | No
     return None if operation == "divide" and not values[1] else ARITHMETIC[operation](*values)
 
 
+def _limits(operation: str, arguments: tuple[Expression, ...], payload: Any) -> Limits:
+    """Enough to know that sqrt(x^2 + y^2) and asin(clip(x, -1, 1)) are always defined."""
+    lows, highs = ([argument.limits[side] for argument in arguments] for side in (0, 1))
+    match operation:
+        case "number":
+            return payload, payload
+        case "sin" | "cos" | "tanh" | "sign":
+            return -1, 1
+        case "negate":
+            return -highs[0], -lows[0]
+        case "min":
+            return min(lows), min(highs)
+        case "max":
+            return max(lows), max(highs)
+        case "where":
+            return min(lows[1:]), max(highs[1:])
+    return 0 if _is_nonnegative(operation, arguments, payload) else -math.inf, math.inf
+
+
 def _is_nonnegative(operation: str, arguments: tuple[Expression, ...], payload: Any) -> bool:
     signs = [argument.nonnegative for argument in arguments]
     match operation:
-        case "number":
-            return payload >= 0
-        case "pi" | "abs" | "exp" | "sqrt" | "power":
+        case "pi" | "abs" | "exp" | "sqrt" | "cosh" | "acos":
             return True
+        case "power":
+            # A negative base has a power wherever the exponent happens to be whole.
+            exponent = arguments[1]
+            return signs[0] or (exponent.operation == "number" and exponent.payload % 1 != 0)
         case "integer_power":
             return payload % 2 == 0 or signs[0]
         case "multiply":
             return all(signs) or arguments[0] is arguments[1]
-        case "add" | "divide" | "min":
+        case "add" | "divide":
             return all(signs)
-        case "max":
-            return any(signs)
     return False
 
 
@@ -157,6 +187,21 @@ def in_order(outputs: Iterable[Expression]) -> list[Expression]:
     return list(done)
 
 
+def substitute(expression: Expression, replacements: Mapping[Expression, Expression]) -> Expression:
+    found = dict(replacements)
+    for node in in_order([expression]):
+        if node not in found:
+            arguments = (found[argument] for argument in node.arguments)
+            found[node] = apply(node.operation, *arguments, payload=node.payload)
+    return found[expression]
+
+
+def switches(outputs: Iterable[Expression]) -> list[Expression]:
+    """The expressions at whose zeros one of the outputs may jump."""
+    jumping = (node for node in in_order(outputs) if node.operation in JUMPS and node.symbols)
+    return list(dict.fromkeys(node.arguments[0] for node in jumping))
+
+
 def to_records(expression: Expression) -> list[list[Any]]:
     """The graph as JSON data: one [operation, argument indices, payload] a node."""
     index = {node: position for position, node in enumerate(in_order([expression]))}
@@ -173,7 +218,7 @@ def to_records(expression: Expression) -> list[list[Any]]:
 def from_records(records: list[list[Any]]) -> Expression:
     """The inverse of `to_records`. Anything outside the known operations raises ValueError."""
     arity = dict.fromkeys(("number", "symbol", "pi"), 0)
-    arity |= dict.fromkeys((*ARITHMETIC, "power", "min", "max"), 2)
+    arity |= dict.fromkeys((*ARITHMETIC, "power", "min", "max", "atan2"), 2) | {"where": 3}
     arity |= dict.fromkeys((*UNARY_FUNCTIONS, "negate", "integer_power"), 1)
     nodes: list[Expression] = []
     for operation, arguments, stored in records:

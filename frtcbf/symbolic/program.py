@@ -37,6 +37,8 @@ def _evaluate_precisely(node: Expression) -> Any:
         "abs": abs,
         "min": min,
         "max": max,
+        "sign": lambda value: _precise.sign(float(value)),  # not that of a rounding residue
+        "where": lambda condition, first, second: first if float(condition) >= 0 else second,
     }
     try:
         value = (functions.get(node.operation) or getattr(_precise, node.operation))(*arguments)
@@ -69,7 +71,19 @@ def on_tensors(node: Expression, *arguments: Any) -> Tensor:
             else:
                 other = arguments[1]
             return first.clamp(max=other) if node.operation == "min" else first.clamp(min=other)
+        case "sign":
+            return torch.where(first.isnan(), first, first.sign())
+        case "atan2":
+            return torch.atan2(*_as_tensors(arguments))
+        case "where":
+            condition, chosen, other = _as_tensors(arguments)
+            return torch.where(condition >= 0, chosen, torch.where(condition < 0, other, math.nan))
     return getattr(torch, node.operation)(first)
+
+
+def _as_tensors(arguments: Sequence[Any]) -> list[Tensor]:
+    like = next(argument for argument in arguments if isinstance(argument, Tensor))
+    return [like.new_full((), part) if isinstance(part, float) else part for part in arguments]
 
 
 class Program:

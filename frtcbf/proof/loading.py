@@ -1,0 +1,48 @@
+"""Opening a stored barrier, with its verdict only as far as that still applies."""
+
+import warnings
+from pathlib import Path
+
+from frtcbf.barrier.cbf import CBF, VALID_VERDICTS
+from frtcbf.barrier.file import FILE_NAME, read_barrier
+from frtcbf.errors import InputError
+from frtcbf.problem.function_dynamics import DynamicsFunction
+from frtcbf.problem.problem import PYTHON_FUNCTION, Problem
+from frtcbf.problem.review import ProblemWarning
+from frtcbf.proof.settings import ProofSettings
+from frtcbf.proof.verdict import check
+
+
+def recheck(cbf: CBF) -> str:
+    """The verdict by the full search and a light survey, which takes seconds."""
+    return check(cbf, settings=ProofSettings(enabled=False, violation_share=1e-3)).verdict
+
+
+def load(path: str | Path, dynamics: DynamicsFunction | None = None) -> CBF:
+    """Open a run folder or a barrier file. `dynamics` hands back a problem's Python function.
+
+    With another function than the stored verdict was about, the verdict is `unknown`.
+    """
+    file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    barrier, about = read_barrier(file)
+    try:
+        if dynamics is not None and about["problem"]["system"]["dynamics"] != PYTHON_FUNCTION:
+            raise InputError(
+                "the file has its own, which its verdict is about; omit it", "dynamics"
+            )
+        cbf = CBF(barrier, Problem(about["problem"], dynamics), about["verdict"])
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from error
+    if dynamics is None:
+        return cbf
+    if about["function"] is None:  # the file cannot tell which function it was about
+        cbf.verdict = recheck(cbf) if cbf.verdict in VALID_VERDICTS else cbf.verdict
+    elif not cbf.problem.has_function(about["function"]):
+        cbf.verdict = "unknown"
+        warnings.warn(
+            f"{file} was checked against other dynamics, so its verdict is now 'unknown'; to "
+            "judge it for these, set cbf.verdict = frtcbf.check(cbf).verdict",
+            ProblemWarning,
+            stacklevel=2,
+        )
+    return cbf
