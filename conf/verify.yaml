@@ -8,6 +8,8 @@ defaults:
 run: null
 problem: null
 out: null
+resume: false
+checkpoint: null
 seed: 0
 device: auto
 

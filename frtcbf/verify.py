@@ -6,17 +6,18 @@ from pathlib import Path
 
 from frtcbf.cli.application import Config, output_folder, required_path, run_command
 from frtcbf.cli.sweeps import job_folder
-from frtcbf.errors import InputError
+from frtcbf.errors import InputError, Interrupted
 
 
 def verify(config: Config) -> int:
-    from frtcbf import ranks
+    from frtcbf import ranks, signals
     from frtcbf.cli.problems import chosen_problem
     from frtcbf.cluster import cluster_device
     from frtcbf.files import write_json
     from frtcbf.options import checked, updated
     from frtcbf.proof.loading import load
     from frtcbf.proof.settings import ProofSettings
+    from frtcbf.proof.unfinished import usual_path
     from frtcbf.proof.verdict import check
     from frtcbf.report.summary import as_text, describe_result
 
@@ -32,13 +33,27 @@ def verify(config: Config) -> int:
         checked(config["seed"], int, "seed"),
     )
     device = cluster_device(config["device"], "device")
-    verdict = check(cbf, problem, settings, device=device, seed=seed, progress=True)
+    beside = usual_path(run if run.is_dir() else run.parent, cbf.barrier, problem)
+    with signals.deferred():  # so that an interrupted proof is saved too
+        verdict = check(
+            cbf,
+            problem,
+            settings,
+            device=device,
+            seed=seed,
+            progress=True,
+            checkpoint=config["checkpoint"] or beside,
+            resume=checked(config["resume"], bool, "resume"),
+        )
+        stopped_by = signals.received()
     if ranks.rank() == 0:
         result = verdict.to_result(problem) | {"changed": problem.differences(cbf.problem)}
         changed = [("changed", ", ".join(result["changed"]))] if result["changed"] else []
         print(as_text([*describe_result(result), *changed]))
         if out is not None:
             write_json(out, result)
+    if stopped_by:
+        raise Interrupted("stopped by a signal; continue with resume=true", 128 + stopped_by)
     return verdict.exit_code
 
 

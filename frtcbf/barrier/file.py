@@ -56,7 +56,7 @@ def rebuild(description: dict[str, Any], weights: dict[str, Tensor]) -> Barrier:
     return barrier
 
 
-def _checksum(header: str, weights: dict[str, Tensor]) -> str:
+def checksum(header: str, weights: dict[str, Tensor]) -> str:
     digest = hashlib.sha256(header.encode())
     for name, weight in sorted(weights.items()):
         digest.update(f"{name}{tuple(weight.shape)}{weight.dtype}".encode())
@@ -73,7 +73,7 @@ def write_barrier(path: Path, barrier: Barrier, about: dict[str, Any]) -> None:
     metadata = {
         "format_version": str(FORMAT_VERSION),
         "frtcbf": header,
-        "sha256": _checksum(header, weights),
+        "sha256": checksum(header, weights),
     }
     write_atomically(path, safetensors.torch.save(weights, metadata))
 
@@ -117,7 +117,7 @@ def read_barrier(path: Path) -> tuple[Barrier, dict[str, Any]]:
     if int(version) != FORMAT_VERSION:
         raise refuse(f"has format {version}, newer or other than {FORMAT_VERSION}; upgrade frtcbf")
     try:
-        if metadata.get("sha256") != _checksum(metadata["frtcbf"], weights):
+        if metadata.get("sha256") != checksum(metadata["frtcbf"], weights):
             raise ValueError("its checksum does not match")
         header = json.loads(metadata["frtcbf"])
         return rebuild(header["architecture"], weights), {

@@ -11,7 +11,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 
 from frtcbf.errors import InputError
 
-_PATHS = ("problem", "run", "run_dir", "out")
+_PATHS = ("problem", "run", "run_dir", "out", "checkpoint")
 _EDIT = re.compile(r"[+~]*(gamma$|system\.|sets\.)")
 
 

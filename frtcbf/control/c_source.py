@@ -10,10 +10,10 @@ from typing import Any
 
 from torch import Tensor
 
+from frtcbf.codegen.recording import Operand, Recorder, Vector, size_of
 from frtcbf.control import law as law_module
 from frtcbf.control.hold import ASCENT_STEPS
 from frtcbf.control.law import Law
-from frtcbf.control.recording import Operand, Recorder, Vector, size_of
 from frtcbf.control.status import Status
 from frtcbf.errors import InputError, shorten
 from frtcbf.problem.symbolic_dynamics import SymbolicDynamics

@@ -3,15 +3,11 @@
 from __future__ import annotations
 
 import ctypes
-import os
-import shlex
-import subprocess
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from frtcbf.codegen.compiler import compile_library
 from frtcbf.control.c_source import c_files
 from frtcbf.control.law import Law
 from frtcbf.control.status import FilterResult, Status
@@ -32,26 +28,8 @@ class NativeFilter:
         """None without a working compiler, or for dynamics that are a Python function."""
         if law.cbf.problem.function is not None or not law.cbf.problem.controls:
             return None
-        compiler = shlex.split(os.environ.get("CC", "cc"))
-        try:
-            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-                for name, text in c_files(law, "cbf").items():
-                    Path(folder, name).write_text(text)
-                command = [
-                    *compiler,
-                    "-std=c99",
-                    "-O3",
-                    "-shared",
-                    "-fPIC",
-                    "cbf.c",
-                    "-o",
-                    "cbf.so",
-                    "-lm",
-                ]
-                subprocess.run(command, cwd=folder, check=True, capture_output=True, timeout=120)
-                return NativeFilter(law, ctypes.CDLL(str(Path(folder, "cbf.so"))))
-        except (OSError, subprocess.SubprocessError):
-            return None
+        library = compile_library(c_files(law, "cbf"), ["-std=c99", "-O3"])
+        return None if library is None else NativeFilter(law, library)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return NativeFilter.build, (self._law,)

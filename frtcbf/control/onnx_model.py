@@ -9,7 +9,7 @@ from onnx import helper, numpy_helper
 from torch import Tensor
 
 from frtcbf.barrier.cbf import CBF
-from frtcbf.control.recording import Operand, Recorder, Vector, size_of
+from frtcbf.codegen.recording import Operand, Recorder, Vector, size_of
 from frtcbf.symbolic.graph import Expression
 from frtcbf.symbolic.program import Program
 

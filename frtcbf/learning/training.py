@@ -27,12 +27,14 @@ from frtcbf.learning.stage import Context, Stage, begin_stage, restore_stage
 from frtcbf.learning.tracking import Tracker
 from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL, Findings
 from frtcbf.proof.statistics import safe_set_size
+from frtcbf.proof.unfinished import usual_path
 from frtcbf.proof.verdict import CONDITION_NAMES, Judge, Verdict, shared_search
 
 # A barrier goes to the proof early only with this share of each margin: thin ones prove slowly.
 _READY = 0.25
 _LAST_CHANCE = 1e-3  # the share that will do when an attempt ends
 _WORTHWHILE_GROWTH = 1.01
+_COUNTEREXAMPLES = 16  # asked of one proof; as many as the sampler takes in at once
 
 
 def _is_near_miss(findings: Findings, rate: float) -> bool:
@@ -161,7 +163,7 @@ class Training:
         for condition in findings.broken:
             stage.sampler.remember(condition, findings.states[condition])
         if verdict and verdict.condition is not None:
-            state = self.context.geometry.points.new_tensor([verdict.counterexample] * 8)
+            state = self.context.geometry.points.new_tensor(verdict.counterexamples * 8)
             stage.sampler.remember(verdict.condition, state)
             self.context.geometry.require_defined(state[self.problem.initial.level(state) >= 0])
         valid = verdict if verdict and verdict.is_valid else None
@@ -200,12 +202,13 @@ class Training:
         judge = Judge(barrier, self.context.geometry, self.settings.proof, key)
         with threads(self.threads):
             verdict = judge.decide(
-                findings, self.progress.trials, self.settings.trainer.progress_bar
+                findings, self.progress.trials, self.settings.trainer.progress_bar, _COUNTEREXAMPLES
             )
         self.stop_if_signalled()
         self.progress.trials += 1
         self.progress.proof_seconds += verdict.proof["seconds"] if verdict.proof else 0.0
         if verdict.is_valid:
+            judge.leave_proof(usual_path(self.folder, barrier, self.problem))
             verdict.safe_set = ranks.gather(safe_set_size(barrier, self.context.geometry))[0]
         return verdict
 

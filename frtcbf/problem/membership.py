@@ -61,15 +61,14 @@ def find_state(region: StateSet, low: Point, high: Point) -> Found:
         if len(boxes) > _MOST_BOXES:
             break
         used = [name in region.expression.symbols for name in region.domain.names]
-        boxes = halve(boxes, width.new_tensor(used) / width)
+        boxes = halve(boxes, (boxes.diff(dim=1) * width.new_tensor(used) / width).argmax(-1))
     members = sample_level_set(region.level, low, high, 2048, Random("member"))[0]
     return Found(members[0].tolist(), True) if len(members) else Found(None, False)
 
 
-def halve(boxes: Tensor, weights: Tensor) -> Tensor:
-    """Boxes are (count, 2, n). Both halves share the very same cut, so nothing is lost."""
+def halve(boxes: Tensor, axis: Tensor) -> Tensor:
+    """Boxes (count, 2, n) along axis (count, 1). Both halves share one cut, so nothing is lost."""
     low, high = boxes.unbind(1)
-    axis = ((high - low) * weights).argmax(-1, keepdim=True)
     cut = (low.gather(1, axis) + high.gather(1, axis)) / 2
     halves = [low, high.scatter(1, axis, cut), low.scatter(1, axis, cut), high]
     return torch.stack(halves, dim=1).reshape(-1, 2, boxes.shape[-1])

@@ -11,28 +11,51 @@ from torch import Tensor
 
 from frtcbf import ranks, signals
 from frtcbf.problem.membership import halve
-from frtcbf.symbolic.affine import Affine
 
 _DEEPEST_HALVING = 2.0**-42
-_MOST_STUCK = 2000
 _MOST_DRAWN = 30_000
+_MOST_SUSPECTS = 1024  # open boxes whose centres are looked at in one round
+NEIGHBOURHOOD = 0.2  # around a counterexample, in weighted widths, where no other is sought
+_PILOT_BOXES = 96
+
+# Of boxes (count, 2, n): whether the claim holds on each, and how much halving each side would
+# help. A blame below 0 says that none would.
+Test = Callable[[Tensor], tuple[Tensor, Tensor | None]]
+Frame = tuple[Tensor, Tensor]  # boxes in coordinates y, the state being frame[0] @ y + frame[1]
 
 
 @dataclass(frozen=True)
 class Task:
-    """Show that `holds` on the whole box [low, high]."""
+    """Show that `test` holds on the whole box [low, high]."""
 
-    condition: int
     low: Tensor
     high: Tensor
-    holds: Callable[[Affine], Tensor]
-    refute: Callable[[Tensor], Tensor | None]  # a confirmed counterexample among some states
-    weights: Tensor  # the side with the largest width times weight is split
-    # The boxes may be in coordinates y, the state being frame[0] @ y + frame[1].
-    frame: tuple[Tensor, Tensor] | None = None
+    test: Test
+    batch: int
+    weights: Tensor  # make the sides comparable; if in doubt, the widest is halved
+    frame: Frame | None = None
+    first_boxes: int = 64  # that the root is cut into before any test
 
     def states(self, y: Tensor) -> Tensor:
         return y if self.frame is None else y @ self.frame[0].T + self.frame[1]
+
+    def split(self, boxes: Tensor, blame: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The halves of the boxes, and which boxes have none, being too small or beyond help."""
+        widths = (boxes[:, 1] - boxes[:, 0]) * self.weights
+        blame = widths if blame is None else blame
+        most, sides = blame.max(-1, keepdim=True)
+        sides = torch.where(most > 0, sides, widths.argmax(-1, keepdim=True))
+        smallest = _DEEPEST_HALVING * ((self.high - self.low) * self.weights).max()
+        tiny = ((widths.gather(1, sides) <= smallest) | (most < 0))[:, 0]
+        return halve(boxes[~tiny], sides[~tiny]) if tiny.any() else halve(boxes, sides), tiny
+
+
+@dataclass(frozen=True)
+class Limits:
+    deadline: float
+    boxes: float = float("inf")
+    counterexamples: int = 1
+    stuck: int = 2000
 
 
 @dataclass
@@ -40,83 +63,143 @@ class Outcome:
     """`proved` rests on no box being left, never on the rounded `share`."""
 
     proved: bool = False
-    counterexample: list[float] | None = None
+    counterexamples: list[list[float]] = field(default_factory=list)
     boxes: int = 0
     share: float = 0.0  # of the root box's volume
     stuck: int = 0  # boxes too small to split
     rest: list[list[float]] = field(default_factory=list)  # states in boxes that are still open
     drawn: list[list[list[float]]] = field(default_factory=list)  # for the report
+    open: Tensor | None = None  # all that is left to prove, if only time was lacking
+    certificates: int = 0
+
+    @property
+    def counterexample(self) -> list[float] | None:
+        return self.counterexamples[0] if self.counterexamples else None
 
     @staticmethod
     def merged(parts: list[Outcome]) -> Outcome:
         return Outcome(
             all(part.proved for part in parts),
-            next((part.counterexample for part in parts if part.counterexample), None),
+            [state for part in parts for state in part.counterexamples],
             sum(part.boxes for part in parts),
             sum(part.share for part in parts),
             sum(part.stuck for part in parts),
             [state for part in parts for state in part.rest],
             [outline for part in parts for outline in part.drawn],
+            certificates=sum(part.certificates for part in parts),
         )
+
+
+def must_stop(halt: bool, busy: bool, deadline: float) -> bool:
+    """The same answer on every rank: one has to halt, or none has work."""
+    halt = halt or time.monotonic() > deadline or bool(signals.received())
+    halts, workers = ranks.total(torch.tensor([halt, busy], dtype=torch.int64, device="cpu"))
+    return bool(halts or not workers)
 
 
 @torch.no_grad()
 def branch_and_bound(
-    task: Task, batch: int, deadline: float, advance: Callable[[float], object]
+    task: Task,
+    refute: Callable[[Tensor], Tensor],
+    limits: Limits,
+    advance: Callable[[float], object],
+    start: Tensor | None = None,
 ) -> Outcome:
-    """Every rank takes its share of the boxes, and all return the same outcome."""
-    width = task.high - task.low
-    boxes = torch.stack([task.low, task.high])[None]
-    while len(boxes) < 64 * ranks.count() ** 2 and width.any():
-        boxes = halve(boxes, task.weights)
-    # A shuffle, since regular strides would hand each rank a region of its own.
-    order = torch.randperm(len(boxes), generator=torch.Generator().manual_seed(0), device="cpu")
-    stack = [boxes[order[ranks.rank() :: ranks.count()]]]
-    outcome, smallest = Outcome(), _DEEPEST_HALVING * (width * task.weights).max()
-    rounds = 0
+    """Every rank takes its share of the boxes, and all return the same outcome.
+
+    `refute` picks confirmed counterexamples from states. `start` holds the boxes that an earlier
+    run left open.
+    """
+    outcome, width = Outcome(), task.high - task.low
+
+    def volume(boxes: Tensor) -> float:
+        return float(torch.where(width > 0, (boxes[:, 1] - boxes[:, 0]) / width, 1).prod(-1).sum())
+
+    if start is None:
+        start = torch.stack([task.low, task.high])[None]
+        while len(start) < task.first_boxes * ranks.count() ** 2 and width.any():
+            start = task.split(start, None)[0]
+        # A shuffle, since regular strides would hand each rank a region of its own.
+        order = torch.randperm(len(start), generator=torch.Generator().manual_seed(0), device="cpu")
+        start = start[order]
+    elif ranks.rank() == 0:
+        outcome.share = max(0.0, 1 - volume(start))
+        advance(outcome.share)
+    stack = [start[ranks.rank() :: ranks.count()].to(width)] if len(start) > ranks.rank() else []
+    rounds, most_boxes = 0, limits.boxes / ranks.count()
     while True:
-        failed = outcome.counterexample is not None or outcome.stuck > _MOST_STUCK
-        halt = failed or time.monotonic() > deadline or bool(signals.received())
-        halt_votes, busy = ranks.total(width.new_tensor([halt, bool(stack)])).tolist()
-        if halt_votes or not busy:
+        failed = len(outcome.counterexamples) >= limits.counterexamples
+        halt = failed or outcome.stuck > limits.stuck or outcome.boxes > most_boxes
+        if must_stop(halt, bool(stack), limits.deadline):
             break
-        boxes = _pop(stack, batch) if stack else boxes[:0]
-        if not len(boxes):
+        if not stack:
             continue
-        form = Affine.from_box(*boxes.unbind(1))
-        holds = task.holds(form if task.frame is None else form.linear(*task.frame))
-        done, boxes = boxes[holds], boxes[~holds]
-        share = float(torch.where(width > 0, (done[:, 1] - done[:, 0]) / width, 1).prod(-1).sum())
+        boxes = _pop(stack, task.batch)
+        holds, blame = task.test(boxes)
+        done, boxes, blame = boxes[holds], boxes[~holds], None if blame is None else blame[~holds]
+        share = volume(done)
         outcome.boxes, outcome.share = outcome.boxes + len(holds), outcome.share + share
         advance(share * ranks.count())
         if len(outcome.drawn) < _MOST_DRAWN:
             outcome.drawn += task.states(_outlines(done)).tolist()
         if not len(boxes):
             continue
-        tiny = ((boxes[:, 1] - boxes[:, 0]) * task.weights).amax(-1) <= smallest
-        rounds += 1
-        if rounds % 4 == 0 or tiny.any():
-            found = task.refute(task.states(boxes.mean(1)))
-            outcome.counterexample = None if found is None else found.tolist()
+        halves, tiny = task.split(boxes, blame)
+        stack += [halves] if len(halves) else []
         if tiny.any():
             outcome.stuck += int(tiny.sum())
             outcome.rest += task.states(boxes[tiny][:20].mean(1)).tolist()
-        if not tiny.all():
-            stack.append(halve(boxes[~tiny], task.weights))
-    outcome.proved = not stack and not outcome.stuck and outcome.counterexample is None
+        rounds += 1
+        if rounds % 4 == 0 or tiny.any() or outcome.counterexamples:
+            suspects = torch.cat([boxes[:: 1 + len(boxes) // _MOST_SUSPECTS], boxes[tiny][:20]])
+            for state in refute(task.states(suspects.mean(1))):
+                # The proof has failed. More counterexamples may cost as much again as the first.
+                most_boxes = min(most_boxes, 2 * outcome.boxes + 8 * task.batch)
+                outcome.counterexamples.append(state.tolist())
+                stack = _away_from(state, stack, task) if limits.counterexamples > 1 else stack
+    outcome.proved = not stack and not outcome.stuck and not outcome.counterexamples
     for boxes in stack[::-1]:
         outcome.rest += task.states(boxes[:: 1 + len(boxes) // 20].mean(1)).tolist()
-    return Outcome.merged(ranks.gather(outcome))
+    merged = Outcome.merged(ranks.gather(outcome))
+    if not (merged.stuck or merged.counterexamples):
+        left = torch.cat([start[:0].to(width), *stack[::-1]]).cpu()
+        merged.open = torch.cat(ranks.gather(left))
+    return merged
 
 
 def _pop(stack: list[Tensor], batch: int) -> Tensor:
     parts = [stack.pop()]
     while stack and sum(map(len, parts)) < batch:
         parts.append(stack.pop())
-    boxes = torch.cat(parts)
+    boxes = torch.cat(parts) if len(parts) > 1 else parts[0]
     if len(boxes) > batch:
         stack.append(boxes[batch:])
     return boxes[:batch]
+
+
+def _away_from(state: Tensor, stack: list[Tensor], task: Task) -> list[Tensor]:
+    """Without the boxes that would only give the same counterexample again."""
+    y = state if task.frame is None else torch.linalg.solve(task.frame[0], state - task.frame[1])
+    reach = [((boxes - y).abs().amax(1) * task.weights).amax(-1) for boxes in stack]
+    kept = (boxes[far > NEIGHBOURHOOD] for boxes, far in zip(stack, reach, strict=True))
+    return [boxes for boxes in kept if len(boxes)]
+
+
+@torch.no_grad()
+def estimate_boxes(task: Task, depth: int) -> float:
+    """How many boxes the first `depth` levels hold, from a random few of each (Knuth's method)."""
+    boxes, weight, total = torch.stack([task.low, task.high])[None], 1.0, 0.0
+    generator = torch.Generator().manual_seed(0)
+    for _ in range(depth):
+        total += weight * len(boxes)
+        holds, blame = task.test(boxes)
+        (rows,) = (~holds).nonzero(as_tuple=True)
+        if not len(rows):
+            break
+        kept = rows[torch.randperm(len(rows), generator=generator, device="cpu")[:_PILOT_BOXES]]
+        weight *= len(rows) / len(kept)
+        boxes = task.split(boxes[kept], None if blame is None else blame[kept])[0]
+    return total
 
 
 def _outlines(boxes: Tensor) -> Tensor:

@@ -176,14 +176,14 @@ class Claim:
         return bool(beaten.all())
 
 
-def _doubt(inputs: InputSet) -> list[float]:
+def input_doubt(inputs: InputSet) -> list[float]:
     """How far rounding, of bounds such as pi/9 too, can put a computed input from a true one."""
     return [ROUNDING * max(-low, high) for low, high in zip(inputs.low, inputs.high, strict=True)]
 
 
 def _admissible(controls: Tensor, inputs: InputSet, symbols: int) -> list[Affine]:
     """Forms that contain a truly admissible control."""
-    pairs = zip(controls.T.contiguous(), _doubt(inputs), strict=True)
+    pairs = zip(controls.T.contiguous(), input_doubt(inputs), strict=True)
     return [Affine.constant(column, symbols, doubt) for column, doubt in pairs]
 
 
@@ -192,7 +192,7 @@ def _support(inputs: InputSet, gains: list[Affine]) -> Affine:
     scaled = [gain * half for gain, half in zip(gains, inputs.half, strict=True)]
     terms = [enclosures.length(scaled)] if inputs.is_round else map(enclosures.absolute, scaled)
     result = functools.reduce(Affine.__add__, terms)
-    for gain, middle, doubt in zip(gains, inputs.middle, _doubt(inputs), strict=True):
+    for gain, middle, doubt in zip(gains, inputs.middle, input_doubt(inputs), strict=True):
         result = (result + gain * middle).widened(gain.size * doubt)
     return result
 

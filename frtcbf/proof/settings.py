@@ -23,7 +23,10 @@ class ProofSettings:
                 raise InputError("must lie between 0 and 1", f"proof.{name}")
 
     def budget(self, states: int) -> float:
-        """Past 6 states a proof rarely ends, so the default only gives easy cases their chance."""
         if self.seconds is not None:
             return self.seconds
-        return 60.0 if states <= 2 else 240.0 if states <= 6 else 30.0
+        return 60.0 if states <= 2 else 240.0
+
+    def box_budget(self, states: int) -> float:
+        """Past 6 states boxes rarely end, so the default only gives easy cases their chance."""
+        return 20.0 if self.seconds is None and states > 6 else self.budget(states)

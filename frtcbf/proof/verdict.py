@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor
 from frtcbf import ranks, signals
 from frtcbf.barrier.cbf import CBF, VALID_VERDICTS
 from frtcbf.barrier.network import Barrier
-from frtcbf.errors import InputError
+from frtcbf.errors import InputError, StorageError
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
 from frtcbf.proof.jumps import worst_jump
@@ -20,6 +21,7 @@ from frtcbf.proof.prover import Proof, Prover
 from frtcbf.proof.search import BARRIER, BREACHES, CONSTRAINT, INITIAL, Findings, affordable, search
 from frtcbf.proof.settings import ProofSettings
 from frtcbf.proof.statistics import safe_set_size, survey
+from frtcbf.proof.unfinished import Unfinished, claim_id
 from frtcbf.tensors import CPU, Random
 
 RESULT_VERSION = 1
@@ -41,6 +43,7 @@ class Verdict:
     warnings: list[str] = field(default_factory=list)
     removed: list[dict[str, Any]] = field(default_factory=list)
     boxes: list[list[list[float]]] = field(default_factory=list)  # for the report only
+    counterexamples: list[list[float]] = field(default_factory=list)  # for training only
 
     @property
     def is_valid(self) -> bool:
@@ -51,7 +54,7 @@ class Verdict:
         return 0 if self.is_valid else 3
 
     def to_result(self, problem: Problem) -> dict[str, Any]:
-        fields = {name: value for name, value in vars(self).items() if name != "boxes"}
+        fields = {k: v for k, v in vars(self).items() if k not in ("boxes", "counterexamples")}
         about = {"problem": problem.name, "states": list(problem.domain.names)}
         return {"format_version": RESULT_VERSION, **fields, **about, "caveat": problem.caveat}
 
@@ -77,13 +80,20 @@ class Judge:
         self, barrier: Barrier, geometry: Geometry, settings: ProofSettings, key: object
     ) -> None:
         self.barrier, self.geometry, self.settings, self.key = barrier, geometry, settings, key
+        self.prover, self.unfinished = Prover(barrier, geometry), Unfinished()
+        if settings.enabled:
+            self.prover.prepare()
         remarks = [*geometry.review.mistakes, *geometry.review.warnings]
         self.result = Verdict(warnings=list(map(str, remarks)), removed=geometry.review.removed)
-        self.prover = Prover(barrier, geometry)
 
     def decide(
-        self, findings: Findings | None = None, trial: int = 0, progress: bool = False
+        self,
+        findings: Findings | None = None,
+        trial: int = 0,
+        progress: bool = False,
+        counterexamples: int = 1,
     ) -> Verdict:
+        """The proof goes on from `unfinished`, and leaves there what it has no time for."""
         result, domain = self.result, self.geometry.problem.domain
         if not all(weight.isfinite().all() for weight in self.barrier.parameters()):
             return self._end("unknown", "the weights are not finite")
@@ -93,14 +103,34 @@ class Judge:
             return result
         seconds = self.settings.budget(len(domain)) if self.settings.enabled else 0.0
         if seconds:
-            proof = self.prover.prove(seconds, self.settings.batch, progress)
+            proof = self.prover.prove(
+                seconds,
+                self.settings.batch,
+                progress,
+                box_seconds=self.settings.box_budget(len(domain)),
+                counterexamples=counterexamples,
+                unfinished=self.unfinished,
+            )
+            self.unfinished = proof.unfinished
             result.proof, result.boxes = _summary(proof), proof.outcomes[BARRIER].drawn
             for condition, outcome in proof.outcomes.items():
                 if outcome.counterexample is not None:
+                    result.counterexamples = outcome.counterexamples
                     return self._refuted(condition, outcome.counterexample)
             if proof.proved and self.geometry.escape.certain:
                 return self._end("proved", "all three conditions hold at every state")
         return self._sample(trial)
+
+    def leave_proof(self, path: Path) -> None:
+        """Save a proof that only lacked time, so that it can go on."""
+        if not (self.unfinished and self.result.proof) or self.result.verdict == "refuted":
+            return
+        try:
+            if ranks.rank() == 0:
+                self.unfinished.save(path, claim_id(self.barrier, self.geometry.problem))
+            self.result.proof["checkpoint"] = str(path)
+        except StorageError as error:  # the verdict stands without it
+            self.result.warnings.append(f"the unfinished proof is not kept: {error}")
 
     def _sample(self, trial: int) -> Verdict:
         result, proof = self.result, self.result.proof
@@ -137,7 +167,7 @@ class Judge:
             return self._end(
                 "sampled", "the proof met a singularity or a margin too thin to resolve"
             )
-        return self._end("sampled", "the proof needs more time; raise proof.seconds")
+        return self._end("sampled", "the proof needs more time; raise proof.seconds, or resume it")
 
     def _margin_is_about_zero(self) -> bool:
         """A search only creeps up on a state where a condition holds with equality."""
@@ -165,6 +195,7 @@ class Judge:
     def _refuted(self, condition: int, state: list[float], cause: str = "") -> Verdict:
         problem, x = self.geometry.problem, self.prover.low.new_tensor(state)
         self.result.counterexample, self.result.condition = state, condition
+        self.result.counterexamples = self.result.counterexamples or [state]
         if condition == BARRIER and problem.dynamics.hamiltonian(x, torch.ones_like(x)).isnan():
             cause = "the dynamics are undefined there"
         where, cause = problem.domain.describe(state), cause or BREACHES[condition]
@@ -177,11 +208,13 @@ class Judge:
 
 def _summary(proof: Proof) -> dict[str, Any]:
     summary: dict[str, Any] = {"seconds": proof.seconds, "boxes": proof.boxes}
+    summary["certificates"] = sum(outcome.certificates for outcome in proof.outcomes.values())
     for condition, outcome in proof.outcomes.items():
         rest = list(zip(*outcome.rest, strict=True))
         summary[CONDITION_NAMES[condition]] = {
             "proved": outcome.proved,
             "boxes": outcome.boxes,
+            "certificates": outcome.certificates,
             "share_proved": outcome.share,
             "stuck": outcome.stuck,
             "open_states": outcome.rest[:: 1 + len(outcome.rest) // 20],
@@ -198,15 +231,24 @@ def check(
     device: torch.device | str = CPU,
     seed: int = 0,
     progress: bool = False,
+    checkpoint: str | Path | None = None,
+    resume: bool = False,
 ) -> Verdict:
     """Check a barrier afresh, against its own problem or another with the same states.
 
     A mistake that training would refuse is only a warning in the barrier's own problem.
+    A proof that runs out of time is saved to `checkpoint`; with `resume`, it goes on from there.
     """
     subject = CBF(cbf.barrier, problem or cbf.problem)
     barrier, geometry = subject.on(torch.device(device)), Geometry(subject.problem)
     judge = Judge(barrier, geometry, settings or ProofSettings(), ("verify", seed))
+    path, claim = Path(checkpoint) if checkpoint else None, claim_id(barrier, subject.problem)
+    if path and ranks.from_first(path.exists):
+        stored = ranks.from_first(lambda: Unfinished.load(path, claim))  # no other file is replaced
+        judge.unfinished = stored if resume else judge.unfinished
     verdict = judge.decide(progress=progress)
+    if path:
+        judge.leave_proof(path)
     if verdict.is_valid and geometry.review.mistakes and subject.problem.differences(cbf.problem):
         own = Geometry(cbf.problem).review.mistakes
         for mistake in geometry.review.mistakes:

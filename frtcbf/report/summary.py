@@ -22,12 +22,17 @@ def describe_result(result: dict[str, Any]) -> list[tuple[str, str]]:
         of_constraint = "" if share is None else f", {100 * share:.3g}% of X"
         lines.append(("safe set", f"volume {size['volume']:.4g}{of_constraint}"))
     if proof := result["proof"]:
-        lines.append(("proof", f"{proof['boxes']:,} boxes in {proof['seconds']:.2f} s"))
+        counts = [
+            f"{proof[name]:,} {name}" for name in ("certificates", "boxes") if proof.get(name)
+        ]
+        lines.append(("proof", f"{' and '.join(counts) or '0 boxes'} in {proof['seconds']:.2f} s"))
         if result["verdict"] in ("sampled", "unknown"):
             lines += [
                 (f"  {label}", _progress(proof[name], result["states"]))
                 for name, label in _CONDITIONS.items()
             ]
+        if proof.get("checkpoint"):
+            lines.append(("  to go on", f"verify with resume=true; it reads {proof['checkpoint']}"))
     if statistics := result["statistics"]:
         parts = [
             f"{statistics[name]['share_at_most']:.2g} {where}"

@@ -1,0 +1,1 @@
+"""Compiling C on the spot."""

@@ -1,0 +1,1 @@
+"""Proofs for a quadratic W by the S-lemma: matrix tests in place of boxes."""

@@ -1,0 +1,170 @@
+"""The tests of `claim.py` as tapes for the compiled kernel, whose forms are of second order."""
+
+import ctypes
+import functools
+from collections.abc import Sequence
+from concurrent.futures import Future
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from frtcbf.barrier.network import Barrier
+from frtcbf.codegen.compiler import compile_library, in_threads, templates, workers
+from frtcbf.problem.inputs import InputSet
+from frtcbf.problem.problem import Problem
+from frtcbf.problem.sets import Combination, Complement, StateSet
+from frtcbf.problem.symbolic_dynamics import SymbolicDynamics
+from frtcbf.proof.branching import Frame
+from frtcbf.proof.claim import input_doubt
+from frtcbf.proof.tape import Code, Signed, Tape, Value
+
+MOST_SYMBOLS = 16  # the rounding allowance covers sums of this many sides' terms
+_MOST_CHOICES = 24  # as in multipliers.h
+_MOST_TERMS = 2_000_000  # of all nodes together: 64 MB a thread
+_BOXES_A_THREAD = 64
+
+
+@functools.cache
+def library(symbols: int) -> Future[ctypes.CDLL | None]:
+    """It compiles in the background, once for each number of states."""
+    flags = ["-std=gnu11", "-O2", "-ffp-contract=fast", "-fno-math-errno", f"-DSYMBOLS={symbols}"]
+    return workers().submit(compile_library, templates("frtcbf.proof"), flags, for_this_cpu=True)
+
+
+class _Header(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_void_p) for name in ("steps", "indices", "numbers")),
+        *((name, ctypes.c_int32) for name in ("length", "nodes", "columns")),
+    )
+
+
+class Kernel:
+    """One tape, ready to run. A box's first `symbols` columns are its sides; others are held."""
+
+    def __init__(self, compiled: ctypes.CDLL, tape: Tape, symbols: int, held: int = 0) -> None:
+        self.compiled, self.symbols = compiled, symbols
+        self.arrays = [np.array(part, dtype=np.int32) for part in (tape.steps, tape.indices)]
+        self.arrays.append(np.array(tape.numbers, dtype=np.float64))
+        addresses = (array.ctypes.data for array in self.arrays)
+        self.header = _Header(*addresses, len(tape.steps), tape.nodes, symbols + held)
+
+    @staticmethod
+    def build(tape: Tape, symbols: int, held: int = 0) -> "Kernel | None":
+        """None without a working compiler, or for a problem beyond the kernel's sizes."""
+        choices = max((step[4] for step in tape.steps if step[0] >= Code.CONTROLS), default=0)
+        too_large = tape.nodes * (symbols + 3) ** 2 // 2 > _MOST_TERMS or choices > _MOST_CHOICES
+        if too_large or symbols > MOST_SYMBOLS or (compiled := library(symbols).result()) is None:
+            return None
+        return Kernel(compiled, tape, symbols, held)
+
+    def __call__(self, boxes: Tensor, last: np.ndarray | None = None) -> tuple[Tensor, Tensor]:
+        """For boxes (count, 2, columns), the results and blames of `decide` in kernel.c."""
+        rows = np.ascontiguousarray(boxes.numpy(), dtype=np.float64)
+        assert rows.shape[1:] == (2, self.header.columns)
+        results, blame = np.zeros(len(rows), np.int8), np.zeros((len(rows), self.symbols))
+
+        def work(start: int, end: int) -> None:
+            shares = [
+                None if a is None else a[start:end].ctypes for a in (rows, results, blame, last)
+            ]
+            count = ctypes.c_int64(end - start)
+            if self.compiled.decide(ctypes.byref(self.header), shares[0], count, *shares[1:]):
+                raise MemoryError
+
+        in_threads(work, len(rows), _BOXES_A_THREAD)
+        return torch.from_numpy(results), torch.from_numpy(blame)
+
+
+class ClaimTape(Tape):
+    """It starts with the state and W. Each `for_*` method finishes it for one test."""
+
+    def __init__(self, barrier: Barrier, problem: Problem, frame: Frame | None) -> None:
+        super().__init__()
+        self.problem, count = problem, len(problem.domain)
+        x = self.vector([self.emit(Code.SIDE, option=axis) for axis in range(count)])
+        if frame is not None:
+            x = self.linear(x, *frame)
+            self._accept_beyond_walls(self.entries(x))
+        value, gradient, _ = barrier.evaluate(x, self)
+        self.x, self.gradient = self.entries(x), self.entries(gradient)
+        self.value = self.node(self.entries(value)[0])
+
+    def _accept_beyond_walls(self, x: Sequence[Value]) -> None:
+        domain = self.problem.domain
+        for axis in domain.walls:
+            for sign, edge in ((-1.0, domain.low[axis]), (1.0, domain.high[axis])):
+                self.accept(self.positive((sign, self.add(x[axis], edge, -1.0)), blamed=False))
+
+    def for_initial(self) -> Tape:
+        self.accept(self.positive((1.0, self.value)))
+        self.accept(self._surely(self.problem.initial, False, (-1.0, self.value)))
+        return self.pruned()
+
+    def for_face(self) -> Tape:
+        self.accept(self.positive((-1.0, self.value)))
+        return self.pruned()
+
+    def for_constraint(self) -> Tape:
+        self.accept(self.positive((-1.0, self.value)))
+        self.accept(self._surely(self.problem.constraint, True, (1.0, self.value)))
+        return self.pruned()
+
+    def _surely(self, region: StateSet, inside: bool, given: Signed) -> int:
+        if isinstance(region, Complement):
+            return self._surely(region.part, not inside, given)
+        if isinstance(region, Combination):
+            join = Code.BOTH if inside == (region.operation == "min") else Code.EITHER
+            return self._joined(join, [self._surely(part, inside, given) for part in region.parts])
+        level = self.node(region.program(self.x, self.scalar)[0])
+        return self.positive((1.0 if inside else -1.0, level), [given])
+
+    def _joined(self, code: Code, truths: list[int]) -> int:
+        return functools.reduce(lambda *pair: self.emit(code, pair), truths)
+
+    def for_barrier(self) -> Tape:
+        """The gridded controls come with each box, after its sides."""
+        dynamics, within = self.problem.dynamics, (1.0, self.value)
+        assert isinstance(dynamics, SymbolicDynamics)
+        self.accept(self.positive((-1.0, self.value), blamed=False))
+        held = [
+            self.emit(Code.HELD, numbers=[doubt], option=len(self.x) + index)
+            for index, doubt in enumerate(input_doubt(dynamics.gridded_controls))
+        ]
+        slacks = zip(self.gradient, dynamics.slack, strict=True)
+        shared = [(self.problem.gamma, self.value)]
+        shared += [(-slack, self.absolute(entry)) for entry, slack in slacks if slack]
+        controls, count, bases = dynamics.linear_controls, len(dynamics.linear_controls), []
+        for node in dynamics.disturbance_nodes:
+            fields = dynamics.fields(self.x, [*held, *map(self.node, node)], self.scalar)
+            drift, *products = (self.dot(self.gradient, field) for field in fields)
+            gains, pushes = products[:count], products[count:]
+            terms = [drift, self._at_middle(controls, gains), self._worst_push(pushes)]
+            bases.append(self.sum([*shared, *((1.0, term) for term in terms)]))
+        if controls:
+            # One control for all nodes, since the claim is a max-min. No gain depends on the node.
+            scaled = [self.multiply(*pair) for pair in zip(gains, controls.half, strict=True)]
+            inputs = [bases[len(bases) // 2], self.value, *scaled]
+            first = self.emit(Code.CONTROLS, inputs, [1, 1], rows=count, option=controls.is_round)
+            effect = self.dot(range(first, first + count), scaled)
+            bases = [self.add(base, effect) for base in bases]
+        self.accept(self._joined(Code.BOTH, [self.positive((1.0, b), [within]) for b in bases]))
+        return self.pruned()
+
+    def _at_middle(self, inputs: InputSet, gains: list[int]) -> int:
+        """gains . middle, give or take what rounding does to an input of the set."""
+        middles = [
+            self.add(self.emit(Code.HELD, numbers=[doubt], option=-1), middle)
+            for doubt, middle in zip(input_doubt(inputs), inputs.middle, strict=True)
+        ]
+        return self.dot(gains, middles)
+
+    def _worst_push(self, gains: list[int]) -> int:
+        """At most the least gains . d over the linear disturbances."""
+        inputs = self.problem.dynamics.linear_disturbances
+        scaled = [self.multiply(*pair) for pair in zip(gains, inputs.half, strict=True)]
+        if inputs.is_round:
+            reaches = [self.emit(Code.ABOVE_ROOT, [self.dot(scaled, scaled)])]
+        else:
+            reaches = list(map(self.absolute, scaled))
+        return self.sum([(1.0, self._at_middle(inputs, gains)), *((-1.0, r) for r in reaches)])
