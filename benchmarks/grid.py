@@ -2,11 +2,10 @@
 
 Accuracy is intersection over union: with the exact FRT for the double integrator, and for Air3D
 with hj_reachability's own solution on a grid twice as fine. Points exactly on the FRT's edge,
-which rounding decides, are left out. `compiled_finer` has twice the headings.
+which rounding decides, are left out. `finer` has twice the headings.
 """
 
 import json
-import os
 import sys
 import tempfile
 import time
@@ -40,8 +39,10 @@ def ours(case, shape, horizon, solver):
     warnings.simplefilter("ignore")
     backward = case == "air3d"
     problem = Problem(AIR3D) if backward else shipped_problem(case)
-    points = [*shape[:-1], shape[-1] * (2 if solver == "compiled_finer" else 1)]
-    settings = GridSettings(points, horizon=horizon, compile=solver != "eager", device="cpu")
+    points = [*shape[:-1], shape[-1] * (2 if solver == "finer" else 1)]
+    settings = GridSettings(
+        points, horizon=horizon, compile=False if solver == "eager" else None, device="cpu"
+    )
     states = Mesh(problem.domain, shape, torch.device("cpu"), torch.float64).states()
 
     def run():
@@ -109,30 +110,30 @@ def exact_tube():
 
 
 def main(*cases):
-    print("| case | solver | first call, s | warm, s | speed-up | accuracy | agreement | MB |")
-    print("|" + " --- |" * 8)
+    print("| case | solver | cold, s | speed-up | warm, s | speed-up | accuracy | agreement | MB |")
+    print("|" + " --- |" * 9)
     with tempfile.TemporaryDirectory() as folder:
-        os.environ["TORCHINDUCTOR_CACHE_DIR"] = folder  # so that the first call is a cold one
         path = str(Path(folder, "inside.npy"))
         for case in cases or CASES:
             if case == "air3d":
                 run_measured([__file__, "reference", case, path])
             truth, counted = (np.load(path), True) if case == "air3d" else exact_tube()
-            for solver in ("peer", "compiled", "eager", "compiled_finer")[: 3 + (case == "air3d")]:
+            for solver in ("peer", "default", "eager", "finer")[: 3 + (case == "air3d")]:
                 _, megabytes, output = run_measured([__file__, solver, case, path])
                 first, warm = json.loads(
                     next(line for line in output.splitlines() if line[:1] == "[")
                 )
                 inside = np.load(path)
                 if solver == "peer":
-                    peer_warm, peer_inside = warm, inside
+                    peer_first, peer_warm, peer_inside = first, warm, inside
                 accuracy, agreement = (
                     (inside & other & counted).sum() / ((inside | other) & counted).sum()
                     for other in (truth, peer_inside)
                 )
                 name = "hj_reachability" if solver == "peer" else f"frtcbf, {solver}"
                 print(
-                    f"| {case} | {name} | {first:.1f} | {warm:.2f} | {peer_warm / warm:.1f} | "
+                    f"| {case} | {name} | {first:.2f} | {peer_first / first:.1f} | "
+                    f"{warm:.2f} | {peer_warm / warm:.1f} | "
                     f"{accuracy:.4f} | {agreement:.4f} | {megabytes:.0f} |",
                     flush=True,
                 )

@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from helpers import changed, exact_tube, named_problem, problem, tensor
 import frtcbf
 from frtcbf import GridSettings, InputError, solve
 from frtcbf.cli.problems import shipped_problem
+from frtcbf.grid import fused
 from frtcbf.grid.schemes import SCHEMES
 from frtcbf.grid.solver import GridWarning, Solver
 from frtcbf.grid.viability import coarse_kernel, doomed_by_grid
@@ -159,11 +161,37 @@ def test_the_two_methods_agree(name):
 
 
 @pytest.mark.filterwarnings("error:the solver runs uncompiled")
-def test_compiled_and_eager_agree():
-    settings = {"points": 21, "horizon": 0.5, "scheme": "first_order"}
-    eager = solve(INTEGRATOR, "brt", GridSettings(**settings, compile=False))
-    compiled = solve(INTEGRATOR, "brt", GridSettings(**settings, compile=True))
-    assert compiled.value == pytest.approx(eager.value, abs=1e-5)
+@pytest.mark.parametrize(
+    ("name", "value", "scheme", "precision"),
+    [
+        ("heater", "frt", "weno5", 64),
+        ("double_integrator_wind", "brt", "first_order", 64),
+        ("obstacle", "cbvf", "weno5", 64),
+        ("hanging", "frt", "weno5", 32),
+        ("unknown_mass", "brt", "weno5", 64),
+        ("bicycle", "brt", "weno5", 64),
+        ("dubins", "discounted_brt", "weno5", 64),
+        ("cartpole", "brt", "weno5", 64),
+    ],
+)
+def test_compiled_and_eager_agree(name, value, scheme, precision):
+    subject = named_problem(name)
+    points = [11, 9, 13, 10][: len(subject.domain)]
+    settings = {"points": points, "horizon": 0.3, "scheme": scheme, "precision": precision}
+    eager = solve(subject, value, GridSettings(**settings, compile=False))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "the solver runs uncompiled")
+        compiled = solve(subject, value, GridSettings(**settings, compile=True))
+    assert compiled.value == pytest.approx(eager.value, abs=1e-10 if precision == 64 else 1e-4)
+
+
+def test_the_grid_needs_no_compiler(monkeypatch):
+    expected = solve(INTEGRATOR, "brt", GridSettings(21, horizon=0.5, compile=False))
+    monkeypatch.setenv("CC", "false")
+    monkeypatch.setattr(fused, "_library", fused._library.__wrapped__)
+    with pytest.warns(UserWarning, match="uncompiled"):
+        found = solve(INTEGRATOR, "brt", GridSettings(21, horizon=0.5, compile=True))
+    assert np.array_equal(found.value, expected.value)
 
 
 def test_interpolation_wraps_and_flags_states_off_the_grid():

@@ -287,8 +287,7 @@ def saturating(place):
 def test_a_functions_disturbance_is_searched():
     assert check(ball_barrier(windy(0.899)), settings=QUICK).verdict == "sampled"
     assert check(ball_barrier(windy(0.9001)), settings=QUICK).verdict == "refuted"
-    run = frtcbf.fit(windy(3), trainer={"check_viability": False, "max_steps": 100}, **QUIET)
-    assert run.verdict == "refuted"
+    assert check(ball_barrier(windy(3)), settings=QUICK).verdict == "refuted"
 
 
 def test_the_survey_ranges_over_a_functions_disturbance():

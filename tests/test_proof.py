@@ -1,18 +1,34 @@
 """Barriers whose validity is known in closed form, on both sides of the edge."""
 
+import itertools
 import math
+import shutil
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
-from helpers import ball_barrier, changed, named_problem, problem, random_barrier, tensor
+from helpers import (
+    BARRIERS,
+    ball_barrier,
+    changed,
+    command,
+    named_problem,
+    problem,
+    random_barrier,
+    result_of,
+    tensor,
+)
 from scipy.stats import binom
 
-from frtcbf import CBF, InputError, ProofSettings, check
+from frtcbf import CBF, InputError, ProofSettings, check, load
 from frtcbf.problem.geometry import Geometry
+from frtcbf.proof import box_tests, branching, prover
+from frtcbf.proof.branching import Task
 from frtcbf.proof.claim import Claim
 from frtcbf.proof.prover import Prover
 from frtcbf.proof.statistics import samples_needed
-from frtcbf.symbolic.affine import Affine
+from frtcbf.proof.unfinished import Unfinished
 from frtcbf.tensors import Random
 
 STABLE = {"x": "-x", "y": "-y"}
@@ -20,9 +36,11 @@ QUICK = ProofSettings(seconds=20, violation_share=1e-3)
 SPIKE = "max(0, 1 - abs(x - 0.61803)/2e-6)"
 
 
-def prove(cbf, seconds=20):
+def prove(cbf, seconds=20, kernel=False, **options):
     """The proof alone: the search must not be what catches a fault."""
-    return Prover(cbf.barrier, Geometry(cbf.problem)).prove(seconds)
+    engine = Prover(cbf.barrier, Geometry(cbf.problem))
+    engine.is_heavy |= kernel
+    return engine.prove(seconds, **options)
 
 
 def pair(size):
@@ -84,9 +102,10 @@ def edge_cases(step):
 
 @pytest.mark.parametrize("name", edge_cases(0))
 def test_just_valid_is_proved_and_just_invalid_is_refuted(name):
-    assert prove(ball_barrier(edge_cases(1e-6)[name][1])).proved
     condition, faulty = edge_cases(-1e-6)[name]
-    assert not prove(ball_barrier(faulty)).proved
+    for kernel in (False, True):
+        assert prove(ball_barrier(edge_cases(1e-6)[name][1]), kernel=kernel).proved
+        assert not prove(ball_barrier(faulty), kernel=kernel).proved
     verdict = check(ball_barrier(faulty), settings=QUICK)
     assert (verdict.verdict, verdict.condition) == ("refuted", condition)
     assert (math.hypot(*verdict.counterexample) > 1) == (condition == 1)
@@ -158,6 +177,7 @@ def test_the_control_may_not_see_the_disturbance():
     """For each d some u is safe, but no u is safe for every d."""
     subject = problem({"x": "0.1*x + u*d"}, controls={"u": pair(1)}, disturbances={"d": pair(1)})
     assert not prove(ball_barrier(subject)).proved
+    assert not prove(ball_barrier(subject), kernel=True).proved
     squared = problem(
         {"x": "x*((u - d)^2 - 0.5)"}, controls={"u": pair(1)}, disturbances={"d": pair(1)}
     )
@@ -178,7 +198,8 @@ def test_a_bad_disturbance_between_the_nodes():
     ["-x*(x - 0.3)/(x - 0.3)", "-x + 0*log(abs(x - 0.3))", "-x + 0*exp(1000*x)", "-x + 0*sqrt(x)"],
 )
 def test_undefined_dynamics_are_never_proved(rate):
-    assert not prove(ball_barrier(problem({"x": rate}))).proved
+    for kernel in (False, True):
+        assert not prove(ball_barrier(problem({"x": rate})), kernel=kernel).proved
 
 
 def test_a_singular_disturbance_is_never_proved():
@@ -196,6 +217,7 @@ def test_broken_weights_are_never_proved(weight):
     cbf = ball_barrier(problem(STABLE), tent=(0, 1, 0.01))
     cbf.barrier.layers[0].weight[0, 0] = cbf.barrier.layers[1].weight[0, 0] = weight
     assert not prove(cbf, 1).proved
+    assert not prove(cbf, 1, kernel=True).proved
     assert not check(cbf, settings=ProofSettings(seconds=1)).is_valid
 
 
@@ -223,20 +245,27 @@ def test_a_discharged_box_holds_no_violation(name):
     value, gradient = barrier.value_and_gradient(x)
     decays = subject.dynamics.hamiltonian(x, gradient) + subject.gamma * value <= 0
     kinds_broken = 0
-    for holds, broken in (
-        (claim.initial_holds, (subject.initial.level(x) >= 0) & (value < 0)),
-        (claim.constraint_holds, (subject.constraint.level(x) < 0) & (value >= 0)),
-        (claim.barrier_holds, decays & (value >= 0)),
+    task = Task(low[0], high[0], None, 0, torch.ones_like(low[0]))
+    for kind, broken in (
+        ("initial", (subject.initial.level(x) >= 0) & (value < 0)),
+        ("constraint", (subject.constraint.level(x) < 0) & (value >= 0)),
+        ("barrier", decays & (value >= 0)),
+        ("face", value >= 0),
     ):
-        discharged = holds(Affine.from_box(low, high))
-        assert not broken[:, discharged].any()
-        assert discharged.float().mean() > 0.2
-        kinds_broken += int(broken.any())
+        plain, fast = (
+            make(task, claim, kind, None).test(torch.stack([low, high], dim=1))[0]
+            for make in (box_tests.in_torch, box_tests.compiled)
+        )
+        assert not broken[:, plain | fast].any()
+        assert plain.float().mean() > (0.05 if kind == "face" else 0.2)
+        assert fast.sum() > 0.98 * plain.sum()
+        kinds_broken += int(broken.any()) * (kind != "face")
     assert kinds_broken
 
 
 def test_a_spent_budget_gives_sampled_with_its_bound():
-    subject = problem({name: f"-{name}" for name in "abcdefghij"})
+    names = "abcdefghij"
+    subject = problem({a: f"-{a} + sin(9*{b})/4" for a, b in zip(names, names[::-1], strict=True)})
     verdict = check(
         ball_barrier(subject), settings=ProofSettings(seconds=0.5, violation_share=1e-3)
     )
@@ -248,6 +277,63 @@ def test_a_spent_budget_gives_sampled_with_its_bound():
         assert bound["share_at_most"] <= 1e-3
         assert binom.cdf(0, bound["samples"], bound["share_at_most"]) < 1e-3 / 4
     assert verdict.safe_set["volume"] == pytest.approx(math.pi**5 / 120, rel=0.3)
+
+
+def test_a_proof_goes_on_from_where_time_ran_out(monkeypatch, tmp_path):
+    """A clock that ticks at each look makes the interruptions the same on every machine."""
+    shutil.copy(BARRIERS / "gym_pole.safetensors", "cbf.safetensors")
+    words = ["run=.", "system.controls.F=[-30,30]", "proof.violation_share=0.01", "out=result.json"]
+    clock = SimpleNamespace(monotonic=itertools.count().__next__)
+    for module in (prover, branching):
+        monkeypatch.setattr(module, "time", clock)
+    assert "resume=true" in command("verify", *words, "proof.seconds=45").out
+    first = result_of(".")["proof"]["barrier"]
+    assert 0 < first["share_proved"] < 1
+    (saved,) = tmp_path.glob("proof_*.safetensors")
+    other = command("verify", "run=.", "resume=true", f"checkpoint={saved}", expect=2)
+    assert "another barrier or problem" in other.err
+    assert (
+        "no unfinished proof" in command("verify", "run=.", "checkpoint=result.json", expect=2).err
+    )
+    command("verify", *words, "proof.seconds=1e6", "resume=true")
+    rest = result_of(".")
+    whole = check(
+        load("."),
+        changed(load(".").problem, system__controls__F=[-30, 30]),
+        ProofSettings(seconds=1e6),
+    )
+    assert rest["verdict"] == whole.verdict == "proved"
+    assert first["boxes"] + rest["proof"]["barrier"]["boxes"] == whole.proof["barrier"]["boxes"]
+
+
+def test_a_resumed_proof_still_meets_the_fault(monkeypatch):
+    cbf = ball_barrier(problem({"x": f"-x + 9*{SPIKE}", "y": "-y"}))
+    clock = SimpleNamespace(monotonic=itertools.count().__next__)
+    for module in (prover, branching):
+        monkeypatch.setattr(module, "time", clock)
+    cut = prove(cbf, 40, batch=64)
+    assert cut.unfinished and not cut.outcomes[3].counterexamples
+    cut.unfinished.save(Path("proof.safetensors"), "claim")
+    stored = Unfinished.load(Path("proof.safetensors"), "claim")
+    assert prove(cbf, 1e6, unfinished=stored).outcomes[3].counterexamples
+
+
+def test_an_unfinished_proof_of_format_version_1_goes_on(tmp_path):
+    folder = FIXTURES / "version_1"
+    path = shutil.copy(folder / "proof.safetensors", tmp_path)
+    fresh, resumed = (check(load(folder / "run"), checkpoint=path, resume=r) for r in (False, True))
+    assert fresh.verdict == resumed.verdict == "proved"
+    assert 0 < resumed.proof["boxes"] < fresh.proof["boxes"]
+
+
+@pytest.mark.parametrize("kernel", [False, True])
+def test_one_proof_hands_back_every_fault(kernel):
+    places = [-0.8, -0.5, 0.45, 0.9]
+    dents = " + ".join(f"max(0, 1 - abs(x - {place})/1e-3)" for place in places)
+    cbf = ball_barrier(problem({"x": f"-x + 30*x*({dents})"}))
+    assert len(prove(cbf, kernel=kernel).outcomes[3].counterexamples) == 1
+    found = prove(cbf, kernel=kernel, counterexamples=16).outcomes[3].counterexamples
+    assert sorted(x for (x,) in found) == pytest.approx(places, abs=1e-3)
 
 
 def test_the_search_finds_a_thin_valley_in_ten_states():

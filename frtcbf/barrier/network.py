@@ -55,11 +55,15 @@ class Architecture:
         return self.anchor is None or has_period(self.anchor, self.states[axis], number(high) - low)
 
 
+class _Layer(nn.Linear):
+    def reset_parameters(self) -> None:
+        """Zeros, which leave torch's global generator alone."""
+        nn.init.zeros_(self.weight)
+        nn.init.zeros_(self.bias)
+
+
 def _layer(inputs: int, outputs: int, dtype: torch.dtype) -> nn.Linear:
-    layer = nn.Linear(inputs, outputs, device="meta", dtype=dtype).to_empty(device=CPU)
-    nn.init.zeros_(layer.weight)
-    nn.init.zeros_(layer.bias)
-    return layer
+    return _Layer(inputs, outputs, device=CPU, dtype=dtype)
 
 
 class Barrier(nn.Module):

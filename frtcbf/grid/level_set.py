@@ -1,96 +1,21 @@
 """The finite-horizon level-set equation: U' = max_u min_d grad U . f - discount U, U <= ceiling.
 
-Local Lax-Friedrichs in space, TVD Runge-Kutta in time. The same code runs eagerly and compiled.
+Local Lax-Friedrichs in space, TVD Runge-Kutta in time. `stage.c` is its twin for the CPU.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from frtcbf.errors import InputError
-from frtcbf.grid.mesh import Mesh
+from frtcbf.grid.flow import Field, Flow
+from frtcbf.grid.fused import FusedStep
 from frtcbf.grid.schemes import SCHEMES
-from frtcbf.problem.dynamics import Dynamics
 
-# A field is its nonzero components, as (axis, speed in cells) pairs.
-Field = list[tuple[int, Tensor]]
 _COURANT = 0.9
 _STAGES = {"first_order": (0.0,), "weno5": (0.0, 3 / 4, 1 / 3)}  # the share of the old value
-
-
-class Flow:
-    """The dynamics on a mesh, in cells a second, with each input scaled to [-1, 1].
-
-    `cases[candidate][node]` is (drift, control fields, disturbance fields). `direction` -1 runs
-    time backward.
-    """
-
-    def __init__(self, dynamics: Dynamics, mesh: Mesh, direction: int) -> None:
-        self.dynamics, self.mesh, self.direction = dynamics, mesh, direction
-        self.round = (dynamics.linear_controls.is_round, dynamics.linear_disturbances.is_round)
-        nodes = list(map(dynamics.gridded_disturbances.pulled_in, dynamics.disturbance_nodes))
-        self.cases = [
-            [self._case(control + node) for node in nodes]
-            for control in dynamics.control_candidates
-        ]
-        self.speeds = [self._fastest(axis) for axis in range(len(mesh.shape))]
-        total = functools.reduce(torch.add, self.speeds)
-        if not total.isfinite().all():
-            raise InputError(
-                "they are undefined on part of the grid; shrink system.states", "system.dynamics"
-            )
-        self.fastest = float(total.max())
-        typical = max(
-            float(s.square().mean().sqrt()) / n
-            for s, n in zip(self.speeds, mesh.shape, strict=True)
-        )
-        self.crossing_time = 1 / typical if typical else 1.0
-
-    def _case(self, gridded: tuple[float, ...]) -> tuple[Field, list[Field], list[Field]]:
-        columns, dynamics = self.mesh.columns(), self.dynamics
-        drift, *gains = dynamics.fields(
-            columns, [columns[0].new_tensor(value) for value in gridded]
-        )
-        controls, disturbances = dynamics.linear_controls, dynamics.linear_disturbances
-        for gain, middle in zip(gains, controls.middle + disturbances.middle, strict=True):
-            if middle:
-                drift = [entry + middle * part for entry, part in zip(drift, gain, strict=True)]
-        halves = controls.half + disturbances.half
-        scaled = [self._field(gain, half) for gain, half in zip(gains, halves, strict=True)]
-        return self._field(drift, 1.0), scaled[: len(controls)], scaled[len(controls) :]
-
-    def _field(self, entries: Sequence[Any], factor: float) -> Field:
-        mesh = self.mesh
-        return [
-            (
-                axis,
-                torch.as_tensor(
-                    entry * factor * self.direction / spacing, device=mesh.device, dtype=mesh.dtype
-                ),
-            )
-            for axis, (entry, spacing) in enumerate(zip(entries, mesh.spacing, strict=True))
-            if not (isinstance(entry, float) and entry == 0)
-        ]
-
-    def _fastest(self, axis: int) -> Tensor:
-        zero = torch.zeros((), device=self.mesh.device, dtype=self.mesh.dtype)
-        speeds = [
-            sum(
-                (
-                    speed.abs()
-                    for field in (drift, *controls, *pushes)
-                    for i, speed in field
-                    if i == axis
-                ),
-                zero,
-            )
-            for nodes in self.cases
-            for drift, controls, pushes in nodes
-        ]
-        return functools.reduce(torch.maximum, speeds)
 
 
 def _along(field: Field, gradient: list[Tensor]) -> Tensor:
@@ -130,17 +55,6 @@ def _stage(
     return torch.minimum(torch.lerp(stepped, old, kept), ceiling).clamp(min=floor)
 
 
-@functools.cache
-def _compiled_stage() -> Callable[..., Tensor]:
-    # Inductor would store the shared subexpressions; recomputing them in one pass is faster.
-    options: dict[str, Any] = {
-        "realize_reads_threshold": 1000,
-        "realize_opcount_threshold": 1000,
-        "realize_acc_reads_threshold": 1000,
-    }
-    return torch.compile(_stage, dynamic=False, options=options)
-
-
 class LevelSetStep:
     def __init__(
         self, flow: Flow, scheme: str, ceiling: Tensor, floor: float, discount: float
@@ -150,15 +64,28 @@ class LevelSetStep:
         # The scheme is monotone, and accurate in the discount, below this step.
         self.largest_dt = _COURANT / max(flow.fastest + abs(discount), 10 * abs(discount), 1e-30)
         self.stage: Callable[..., Tensor] = _stage
+        self.fused: FusedStep | None = None
 
-    def compile(self) -> None:
-        self.stage = _compiled_stage()
+    def compile(self) -> str:
+        """As C on the CPU, or by torch on a GPU. If that fails, it gives the reason."""
+        if self.ceiling.is_cpu:
+            self.fused = FusedStep.build(self.flow, self.scheme, self.ceiling)
+            return "" if self.fused else "there is no working C compiler (cc, or $CC)"
+        try:
+            self.stage = torch.compile(_stage, dynamic=False)
+            self(self.ceiling)
+        except Exception as error:  # torch raises many kinds
+            self.stage = _stage
+            return str(error)[:300]
+        return ""
 
     def prepare(self, dt: float) -> None:
         rows = [(dt, self.discount, self.floor, kept) for kept in _STAGES[self.scheme]]
         self.numbers = [self.ceiling.new_tensor(row) for row in rows]
 
     def __call__(self, old: Tensor) -> Tensor:
+        if self.fused:
+            return self.fused(old, self.numbers)
         flow, width, value = self.flow, SCHEMES[self.scheme][1], old.clone()
         for numbers in self.numbers:
             padded = [flow.mesh.padded(value, axis, width) for axis in range(value.dim())]

@@ -16,7 +16,8 @@ from torch import Tensor
 from frtcbf.bars import progress_bar
 from frtcbf.devices import choose_device, free_memory
 from frtcbf.errors import InputError, require_choice
-from frtcbf.grid.level_set import Flow, LevelSetStep
+from frtcbf.grid.flow import Flow
+from frtcbf.grid.level_set import LevelSetStep
 from frtcbf.grid.mesh import Mesh
 from frtcbf.grid.settings import GridSettings
 from frtcbf.grid.solution import ValueFunction
@@ -33,7 +34,9 @@ VALUES = {
     "undiscounted_frt": (-1, 0),
 }
 _LONGEST_HORIZON = 30  # crossings of the domain
-_WORTH_COMPILING = 1.5e9  # point updates times states
+# Point updates times states: what torch does in the time that compiling takes.
+_WORTH_COMPILING = {"cpu": 2e7, "cuda": 1.5e9}
+_CALL_OVERHEAD = 10_000  # torch's calls for one axis cost as much as this many points
 
 
 @dataclass(frozen=True)
@@ -117,19 +120,13 @@ class Solver:
         return Evolution(value, done * dt, dt, bool(horizon) or quiet >= 2, error)
 
     def _compile_if_worthwhile(self, step: LevelSetStep, value: Tensor, steps: float) -> None:
-        wanted = self.settings.compile
-        if not (
-            wanted
-            or (wanted is None and 3 * steps * value.numel() * value.dim() > _WORTH_COMPILING)
-        ):
-            return
-        eager = step.stage
-        try:
-            step.compile()
-            step(value)
-        except Exception as error:  # torch raises many kinds, most for want of a C++ compiler
-            step.stage = eager
-            warnings.warn(f"the solver runs uncompiled, and slower: {error}"[:300], stacklevel=2)
+        wanted, work = (
+            self.settings.compile,
+            3 * steps * (value.numel() + _CALL_OVERHEAD) * value.dim(),
+        )
+        is_worthwhile = wanted is None and work > _WORTH_COMPILING[value.device.type]
+        if (wanted or is_worthwhile) and (fault := step.compile()) and wanted:
+            warnings.warn(f"the solver runs uncompiled, and slower: {fault}", stacklevel=2)
 
 
 def _local_change(value: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from frtcbf.grid.level_set import Flow
+from frtcbf.grid.flow import Flow
 from frtcbf.problem.dynamics import Dynamics
 from frtcbf.problem.inputs import InputSet, Point
 from frtcbf.tensors import constant

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from frtcbf.errors import InputError
-from frtcbf.grid.level_set import Flow
+from frtcbf.grid.flow import Flow
 from frtcbf.grid.mesh import Mesh
 from frtcbf.grid.settings import GridSettings
 from frtcbf.grid.solution import ValueFunction
@@ -49,7 +49,7 @@ def coarse_solution(
         )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", GridWarning)
-            settings = GridSettings(points=points, horizon=horizon, compile=False, device="cpu")
+            settings = GridSettings(points=points, horizon=horizon, device="cpu")
             return solve(problem, value, settings, level=level)
     except InputError:
         return None

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from frtcbf.problem.domain import Domain
@@ -200,5 +200,6 @@ class Dynamics:
 
 
 def broadcast_rows(*tensors: Tensor) -> list[Tensor]:
-    shape = torch.broadcast_shapes(*(tensor.shape[:-1] for tensor in tensors))
+    # Torch's own function takes most of a second to import SymPy.
+    shape = np.broadcast_shapes(*(tensor.shape[:-1] for tensor in tensors))
     return [tensor.expand(*shape, tensor.shape[-1]) for tensor in tensors]

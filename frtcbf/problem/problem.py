@@ -111,7 +111,7 @@ class Problem:
 
     def differences(self, other: Problem) -> list[str]:
         """The keys in which two problems differ in meaning, however they were spelt."""
-        own, others = self.meaning(), other.meaning()
+        own, others = self._meaning(), other._meaning()
         if isinstance(self.dynamics, FunctionDynamics) and not other.has_function(self.fingerprint):
             others["system.dynamics"] = None
         return [key for key in own if own[key] != others[key]]
@@ -125,7 +125,7 @@ class Problem:
         is_function = isinstance(self.dynamics, FunctionDynamics)
         return is_function and fingerprint is not None and matches(self.dynamics, fingerprint)
 
-    def meaning(self) -> dict[str, Any]:
+    def _meaning(self) -> dict[str, Any]:
         expressions = getattr(self.dynamics, "expressions", ())
         return {
             "system.states": self.domain,

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -50,7 +51,7 @@ class SymbolicDynamics(Dynamics):
 
     def __call__(self, x: Tensor, u: Tensor, d: Tensor) -> Tensor:
         result = self.program.stacked([*x.unbind(-1), *u.unbind(-1), *d.unbind(-1)])
-        shape = torch.broadcast_shapes(x.shape[:-1], u.shape[:-1], d.shape[:-1])
+        shape = np.broadcast_shapes(x.shape[:-1], u.shape[:-1], d.shape[:-1])
         return result.expand(*shape, -1)
 
     def fields(

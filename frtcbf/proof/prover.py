@@ -27,7 +27,7 @@ from frtcbf.proof.branching import (
 )
 from frtcbf.proof.certificates.certifier import Certifier, SlicedClaim
 from frtcbf.proof.certificates.decay import Decay
-from frtcbf.proof.certificates.separation import Separation, covers_corners
+from frtcbf.proof.certificates.separation import Separation, clear_axes, covers_corners
 from frtcbf.proof.claim import Claim
 from frtcbf.proof.descent import descend
 from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL, Landscapes, explore
@@ -179,7 +179,7 @@ class Prover:
                     yield Separation.build(barrier, piece, 1)
         else:
             forbidden: list[StateSet] = alternatives(normal_form(problem.constraint, inside=False))
-            for axis in (*domain.walls, *self.claim.seams):
+            for axis in sorted({*domain.walls, *self.claim.seams} - {*clear_axes(barrier, domain)}):
                 state = symbol(domain.names[axis])
                 beyond = (domain.low[axis] - state, state - domain.high[axis])
                 forbidden += [Inequality(domain, slack) for slack in beyond]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import hashlib
 import json
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,14 +18,15 @@ from frtcbf.files import write_atomically
 from frtcbf.problem.problem import Problem
 from frtcbf.proof.branching import Task
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # it also fixes what each task's name stands for
 
 
 def claim_id(barrier: Barrier, problem: Problem) -> str:
-    """The same only for the same weights and a problem with the same meaning."""
+    """The same only for the same W and the same problem, spelt the same way."""
     weights = {name: weight.cpu() for name, weight in barrier.state_dict().items()}
-    about = json.dumps([describe(barrier.architecture), repr(problem.meaning())])
-    return hashlib.sha256(checksum(about, weights).encode()).hexdigest()
+    shape = describe(barrier.architecture)
+    about = [shape[key] for key in ("center", "scale", "periodic", "beta", "anchor")]
+    return checksum(json.dumps([about, problem.to_dict()]), weights)
 
 
 def usual_path(folder: Path, barrier: Barrier, problem: Problem) -> Path:

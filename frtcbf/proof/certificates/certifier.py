@@ -58,7 +58,9 @@ class Certifier:
         selector[self.axes, range(count)], origin[slicing.free] = 1, slicing.center
         entries = self.claim.pose(torch.stack([low, high])[None, :, :count]).claim.terms.shape[1:]
         batch = max(8, _BATCH // entries.numel())
-        return Task(low, high, self.test, batch, weights, (selector, origin), first_boxes=1)
+        return Task(
+            low, high, self.test, batch, weights, (selector, origin), first_boxes=min(4**count, 256)
+        )
 
     def test(self, padded: Tensor) -> tuple[Tensor, Tensor]:
         boxes = padded[..., : len(self.axes)]

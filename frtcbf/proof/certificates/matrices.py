@@ -14,7 +14,8 @@ from frtcbf.symbolic.affine import ROUNDING, TINY
 
 _MOST_ITERATIONS = 60
 _LARGEST_MULTIPLIER = 1e7
-_BACKTRACKS = 8
+_BACKTRACKS, _BACKTRACK = 14, 0.7
+_SHORT_OF_THE_EDGE = 0.9  # the share taken of a step that would just stay definite
 
 
 @dataclass(frozen=True)
@@ -225,7 +226,7 @@ def _accumulate(
 def _stride(matrices: list[Tensor], changes: list[Tensor], values: Tensor, moves: Tensor) -> Tensor:
     """A share of the step that keeps the matrices definite and the values above 0, with room."""
     reach = torch.where(moves < 0, -values / moves, torch.inf)
-    stride = torch.nn.functional.pad(reach, (0, 1), value=1.25).amin(-1) * 0.99
+    stride = torch.nn.functional.pad(reach, (0, 1), value=1 / _SHORT_OF_THE_EDGE).amin(-1) * 0.99
     rows = torch.arange(len(stride), device=stride.device)
     for _ in range(_BACKTRACKS):
         trials = (
@@ -236,6 +237,6 @@ def _stride(matrices: list[Tensor], changes: list[Tensor], values: Tensor, moves
         rows = rows[failed.any(0)]
         if not len(rows):
             break
-        stride[rows] *= 0.55
+        stride[rows] *= _BACKTRACK
     stride[rows] = 0
-    return 0.8 * stride
+    return _SHORT_OF_THE_EDGE * stride

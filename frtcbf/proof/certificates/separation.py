@@ -151,3 +151,16 @@ def covers_corners(barrier: Barrier, piece: StateSet) -> bool:
     corners = torch.cartesian_prod(*ends.T).reshape(-1, len(domain))
     value = barrier.evaluate(Affine.constant(corners, 1), FORMS, gradient=False)[0]
     return bool((value.lower > 0).all())
+
+
+def clear_axes(barrier: Barrier, domain: Domain) -> list[int]:
+    """The states whose bounds S keeps off, as its own extent along them shows."""
+    slicing = Slicing(barrier, domain, ())
+    if not slicing.is_usable:
+        return []
+    ends = barrier.reference.new_tensor([domain.low, domain.high])
+    slices = Slices(slicing, box_forms(ends[None, :, slicing.axes]))
+    reach = slices.radius.clamp(min=0) * slicing.stretch.norm(dim=-1) * (1 + ROUNDING)
+    extent, (low, high) = slices.shift.widened(reach), ends[:, slicing.free]
+    clear = ((extent.lower > low) & (extent.upper < high))[0, 0].tolist()
+    return list(itertools.compress(slicing.free, clear))
