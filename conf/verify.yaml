@@ -20,4 +20,5 @@ hydra:
 
         python -m frtcbf.verify run=DIR
         python -m frtcbf.verify run=DIR problem=weaker.yaml out=weaker.json
+        python -m frtcbf.verify run=DIR resume=true proof.seconds=3600
         python -m frtcbf.verify run=DIR system.controls.u=[-0.9,0.9]

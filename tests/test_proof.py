@@ -10,6 +10,7 @@ import pytest
 import torch
 from helpers import (
     BARRIERS,
+    FIXTURES,
     ball_barrier,
     changed,
     command,
