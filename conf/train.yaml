@@ -13,7 +13,7 @@ problem: null
 run_dir: null
 resume: false
 seed: 0
-grow: false
+grow: true
 
 sampler: {method: fast, uniform: 512, boundary: 512, inside: 256, hard: 256, epsilon: 0.02}
 loss: {form: scaled, supersolution: 1.0, inclusion: 1.0, invariance: 1.0, margin: 0.02}
@@ -25,6 +25,6 @@ hydra:
       Learn a control barrier function, prove it, and write a report.
 
         python -m frtcbf.train system=double_integrator
-        python -m frtcbf.train problem=my_robot.yaml grow=true run_dir=runs/robot
-        python -m frtcbf.train system=pendulum gamma=4 sets.initial.radii=[0.2,1]
+        python -m frtcbf.train problem=my_robot.yaml run_dir=runs/robot
+        python -m frtcbf.train system=pendulum grow=false gamma=4 sets.initial.radii=[0.2,1]
         python -m frtcbf.train experiment=paper

@@ -1,6 +1,7 @@
 """Problems and barriers made by hand, and ways to run the commands."""
 
 import contextlib
+import dataclasses
 import importlib
 import io
 import json
@@ -28,7 +29,8 @@ PROBLEMS = ROOT / "tests/problems"
 CASES = ROOT / "tests/cases"
 BARRIERS = ROOT / "tests/barriers"
 FIXTURES = ROOT / "tests/fixtures"
-QUIET = {"logger": {"mode": "disabled"}}
+GROWING = {"logger": {"mode": "disabled"}}
+QUIET = GROWING | {"grow": False}  # most tests need only the first valid barrier
 
 
 def tensor(values):
@@ -78,16 +80,29 @@ def ball_barrier(subject, radius=1.0, tent=None, verdict="unknown"):
     return CBF(barrier, subject, verdict)
 
 
-def random_barrier(subject, head="quadratic", hidden=(8, 8), seed=0, gain=1.0, beta=5.0):
+def discs(subject, *centers):
+    """The largest of 1 - |x - center|^2."""
+    pieces = [ball_barrier(subject).barrier for _ in centers]
+    for piece, center in zip(pieces, centers, strict=True):
+        piece.quadratic.bias.copy_(-tensor(center))
+    return CBF(Barrier.largest_of(pieces), subject)
+
+
+def random_barrier(subject, head="quadratic", hidden=(8, 8), seed=0, gain=1.0, beta=5.0, **shape):
     architecture = make_architecture(Geometry(subject), head, hidden, beta, None)
-    barrier, random = Barrier(architecture, torch.float64), Random(seed)
+    barrier, random = (
+        Barrier(dataclasses.replace(architecture, **shape), torch.float64),
+        Random(seed),
+    )
     barrier.initialise(random)
     with torch.no_grad():
         for parameter in barrier.parameters():
             parameter *= gain
         if barrier.quadratic is not None:
             size = architecture.features
-            barrier.quadratic.weight.copy_(torch.eye(size) + 0.2 * random.normal(size, size))
+            barrier.quadratic.weight.copy_(
+                torch.eye(size) + 0.2 * random.normal(*barrier.quadratic.weight.shape)
+            )
     return CBF(barrier, subject)
 
 
@@ -125,7 +140,12 @@ def exact_tube(p, v):
 
 
 def command(name, *words, expect=0):
-    """Run a command in this process, which saves importing torch again."""
+    """Run a command in this process, which saves importing torch again.
+
+    Training stops at the first valid barrier, unless a word sets `grow`.
+    """
+    if name == "train" and not any(str(word).startswith(("grow=", "--")) for word in words):
+        words = (*words, "grow=false")
     out, err = io.StringIO(), io.StringIO()
     main = importlib.import_module(f"frtcbf.{name}").main
     with (

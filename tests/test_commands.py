@@ -191,6 +191,7 @@ def test_figures(trained, tmp_path):
 )
 def test_a_sweep_goes_on_past_a_bad_job(launcher, tmp_path):
     words = ["-m", "frtcbf.train", "-m", HEATER, "gamma=-1,1e-3,2e-3", "run_dir=sweep", *launcher]
+    words.append("grow=false")
     python(*words, expect=2)
     with (tmp_path / "sweep/summary.csv").open() as file:
         rows = list(csv.DictReader(file))

@@ -86,10 +86,11 @@ def test_a_sweep_with_two_processes_a_job(tmp_path):
 
 
 def test_under_torchrun_one_rank_writes(tmp_path):
-    done = torchrun("-m", "frtcbf.train", HEATER, "trainer=cpu")
+    done = torchrun("-m", "frtcbf.train", HEATER, "trainer=cpu", "grow=true")
     assert done.stdout.count("proved:") == 1
     (folder,) = tmp_path.glob("lightning_logs/heater/*")
     assert result_of(folder)["training"]["ranks"] == 2
+    assert result_of(folder)["training"]["history"][-1] == ["guided", "proved"]
     assert len(list(folder.glob("wandb/offline-run-*"))) == 1
 
 

@@ -20,6 +20,7 @@ CASES = {
     "no input": (named_problem("darboux"), "quadratic", (8,)),
     "one state": (named_problem("heater"), "quadratic", (8,)),
     "periodic": (named_problem("dubins"), "quadratic", (8, 8)),
+    "pieces": (named_problem("dubins"), "quadratic", (8,), {"pieces": 3, "saturation": 4.0}),
     "round inputs": (named_problem("obstacle"), "quadratic", ()),
     "steering": (named_problem("bicycle"), "quadratic", (8,)),
     "nonlinear disturbance": (named_problem("unknown_mass"), "quadratic", (8,)),
@@ -50,7 +51,7 @@ CASES = {
 
 
 def stored(name):
-    cbf = random_barrier(*CASES[name])
+    cbf = random_barrier(*CASES[name][:3], **dict(*CASES[name][3:]))
     cbf = CBF(cbf.barrier, cbf.problem, "sampled")
     cbf.save("cbf.safetensors")
     x = cbf.problem.domain.sample(150, Random(name)).numpy()

@@ -14,7 +14,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import FIXTURES, QUIET, command, named_problem, result_of, same_weights, tensor
+from helpers import (
+    FIXTURES,
+    GROWING,
+    QUIET,
+    command,
+    named_problem,
+    result_of,
+    same_weights,
+    tensor,
+)
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
@@ -23,6 +32,7 @@ from frtcbf import InputError, Problem, signals
 from frtcbf.errors import Interrupted
 from frtcbf.learning.tracking import choose_mode, read_metrics
 from frtcbf.learning.training import Training
+from frtcbf.proof.box_tests import in_torch
 
 HEATER = named_problem("heater")
 
@@ -36,7 +46,7 @@ def wait_for_step(folder, step, process):
 
 
 def test_a_run_survives_each_kind_of_stop(trained, tmp_path):
-    words = ["run_dir=run", "resume=true", "logger=csv"]
+    words = ["run_dir=run", "resume=true", "logger=csv", "grow=false"]
     for number in (signal.SIGTERM, signal.SIGKILL, signal.SIGINT):
         reached = max((row["step"] for row in read_metrics(tmp_path / "run")), default=0)
         with subprocess.Popen(
@@ -59,10 +69,10 @@ def test_a_run_survives_each_kind_of_stop(trained, tmp_path):
 
 def test_every_checkpoint_leads_to_the_same_weights(monkeypatch, tmp_path):
     """Those between attempts, before a proof and after it included."""
-    subject, save, copies = named_problem("two_bays"), Training.save, {}
-    monkeypatch.setattr("frtcbf.learning.plan._LADDER", [((), 30, 1.0), ((32, 32), 500, 1.0)])
+    subject, save, copies = HEATER, Training.save, {}
+    monkeypatch.setattr("frtcbf.learning.plan._GUIDED_STEPS", {1: (60, 90, 100)})
     monkeypatch.setattr("frtcbf.learning.fit.write_report", lambda *_: [])
-    options = {"trainer": {"check_viability": False}, **QUIET}
+    options = {"trainer": {"check_viability": False, "check_every": 30}, **GROWING}
 
     def save_and_copy(training):
         save(training)
@@ -72,7 +82,8 @@ def test_every_checkpoint_leads_to_the_same_weights(monkeypatch, tmp_path):
 
     with monkeypatch.context() as patch:
         patch.setattr(Training, "save", save_and_copy)
-        assert frtcbf.fit(subject, run_dir="whole", **options).verdict == "proved"
+        whole = frtcbf.fit(subject, run_dir="whole", **options)
+    assert whole.result["training"]["history"] == [["small", "proved"], ["guided", "proved"]]
     assert len(copies) >= 5
     for copy in copies.values():
         assert same_weights(
@@ -84,8 +95,8 @@ def test_a_signal_during_the_proof_loses_nothing(monkeypatch):
     whole = frtcbf.fit(HEATER, **QUIET)
     with monkeypatch.context() as patch:
         patch.setattr(
-            "frtcbf.proof.prover.Prover._default_batch",
-            lambda _: signal.raise_signal(signal.SIGTERM) or 64,
+            "frtcbf.proof.box_tests.in_torch",
+            lambda *given: signal.raise_signal(signal.SIGTERM) or in_torch(*given),
         )
         with pytest.raises(Interrupted, match="SIGTERM"):
             frtcbf.fit(HEATER, **QUIET)
@@ -152,7 +163,7 @@ def test_a_wandb_fault_does_not_stop_the_run(monkeypatch, capsys):
         raise ConnectionError("lost")
 
     monkeypatch.setattr("wandb.sdk.wandb_run.Run.log", broken)
-    run = frtcbf.fit(HEATER)
+    run = frtcbf.fit(HEATER, grow=False)
     assert run.verdict == "proved"
     assert "wandb failed (lost)" in capsys.readouterr().err
     assert len(read_metrics(run.run_dir)) > 5
@@ -163,7 +174,7 @@ def test_damaged_barrier_files_are_refused_by_name(tmp_path):
     raw = source.read_bytes()
     with safe_open(source, "pt") as file:
         metadata = file.metadata()
-    save_file(load_file(source), "newer.safetensors", metadata | {"format_version": "2"})
+    save_file(load_file(source), "newer.safetensors", metadata | {"format_version": "3"})
     save_file(load_file(source), "foreign.safetensors")
     damaged = {
         "cut": raw[:-9],
@@ -203,6 +214,25 @@ def test_files_of_format_version_1_still_open():
     assert frtcbf.fit(subject, run_dir=folder / "run", **options).verdict == "proved"
     assert frtcbf.fit(subject, run_dir=folder / "interrupted", **options).verdict == "proved"
     assert np.load(folder / "value.npz")["inside"].shape == (11, 11)
+
+
+def test_a_round_of_growth_of_format_version_1_resumes():
+    folder = Path(shutil.copytree(FIXTURES / "version_1/growing", "old"))
+    subject, before = Problem.from_file(folder / "problem.yaml"), frtcbf.load(folder)
+    run = frtcbf.fit(subject, run_dir=folder, resume=True, model={"hidden": [8]}, **GROWING)
+    assert run.verdict == "proved"
+    assert run.result["safe_set"]["volume"] > frtcbf.check(before).safe_set["volume"]
+
+
+def test_files_of_format_version_2_still_open():
+    folder = Path(shutil.copytree(FIXTURES / "version_2", "old"))
+    cbf = frtcbf.load(folder / "pieces.safetensors")
+    assert cbf.value([[0.3, 0.1], [-1.0, 0.2]]) == pytest.approx(result_of(folder, "values.json"))
+    assert frtcbf.check(cbf).verdict == cbf.verdict == "proved"
+    run = frtcbf.fit(
+        HEATER, run_dir=folder / "guided", resume=True, model={"hidden": [8]}, **GROWING
+    )
+    assert run.result["training"]["history"][-1] == ["guided", "proved"]
 
 
 def test_value_and_gradient_keep_kind_and_precision():

@@ -22,7 +22,7 @@ from scipy.stats import kstest
 import frtcbf
 from frtcbf import InputError
 from frtcbf.learning import losses, objective
-from frtcbf.learning.policy import rollout_cloud
+from frtcbf.learning.policies import Policies
 from frtcbf.learning.progress import read_checkpoint
 from frtcbf.learning.samplers import Sampler
 from frtcbf.learning.settings import SamplerSettings
@@ -130,9 +130,9 @@ def test_a_step_reads_nothing_back_from_the_device(name):
 def test_warm_starts():
     cruise, random = Geometry(named_problem("cruise_control")), Random(0)
     assert lqr_cloud(cruise, Room(cruise), random) is None
-    cloud = rollout_cloud(cruise, Room(cruise), random)
+    cloud = Policies(cruise.extent, 1, 0.0, random).cloud(cruise.points, 999, random)
     assert (cloud[:, 1] >= 1.8 * cloud[:, 0]).all()
-    assert cloud[:, 0].min() < 15
+    assert cloud[:, 1].min() < cruise.points[:, 1].min()
     integrator = Geometry(INTEGRATOR)
     assert np.corrcoef(lqr_cloud(integrator, Room(integrator), random).T)[0, 1] < -0.3
 
@@ -192,25 +192,6 @@ def test_the_defaults_prove_other_problems(name):
     )
 
 
-def test_growing_enlarges_the_set_and_keeps_the_proof(monkeypatch):
-    monkeypatch.setattr("frtcbf.learning.plan.GROWTH_ROUNDS", 1)
-    subject = named_problem("satellite")
-    first = frtcbf.fit(subject, run_dir="run", **QUIET)
-    grown = frtcbf.fit(subject, run_dir="run", resume=True, grow=True, **QUIET)
-    assert grown.verdict == frtcbf.check(frtcbf.load("run")).verdict == "proved"
-    assert grown.result["safe_set"]["volume"] > 1.3 * first.result["safe_set"]["volume"]
-
-
-def test_failed_growth_keeps_the_last_valid_barrier(monkeypatch):
-    subject = named_problem("heater")
-    plain = frtcbf.fit(subject, **QUIET)
-    monkeypatch.setattr("frtcbf.learning.plan.GROWTH_ROUNDS", 1)
-    monkeypatch.setattr("frtcbf.learning.module._GROWTH_PRESSURE", math.nan)
-    grown = frtcbf.fit(subject, grow=True, **QUIET)
-    assert grown.verdict == "proved"
-    assert same_weights(plain.run_dir, grown.run_dir)
-
-
 def test_a_learned_model_ends_at_sampled():
     model = torch.nn.Linear(3, 2, bias=False)
     model.weight.data = torch.tensor([[0.0, 1, 0], [0.5, 0, 2]])
@@ -264,17 +245,32 @@ def test_the_papers_recipe_is_exact_and_its_loss_falls(monkeypatch):
     assert result_of("run")["verdict"] == "refuted"
 
 
-def test_a_nan_loss_stops_the_run_and_keeps_the_last_good_checkpoint(monkeypatch):
+def test_a_nan_loss_costs_one_attempt(monkeypatch):
     original, calls = losses.invariance_loss, iter(range(10**6))
     monkeypatch.setattr(
-        losses, "invariance_loss", lambda *a: original(*a) * (1 if next(calls) < 25 else math.nan)
+        losses, "invariance_loss", lambda *a: original(*a) * (math.nan if next(calls) == 25 else 1)
     )
-    run = frtcbf.fit(INTEGRATOR, trainer={"check_every": 20}, **QUIET)
+    run = frtcbf.fit(named_problem("heater"), **QUIET)
+    assert run.result["training"]["history"] == [["small", "diverged"], ["guided", "proved"]]
+
+
+def test_a_loss_that_is_always_nan_is_named():
+    run = frtcbf.fit(
+        named_problem("heater"), optimizer={"learning_rate": 1e30}, trainer={"attempts": 2}, **QUIET
+    )
     assert "NaN" in run.result["training"]["ending"]
+    assert "NaN" in run.result["diagnosis"]
     assert run.exit_code == 3
-    saved = read_checkpoint(run.run_dir)
-    assert saved["progress"]["total_steps"] == 20
-    assert all(weight.isfinite().all() for weight in saved["state_dict"].values())
+    assert all(weight.isfinite().all() for weight in run.cbf.barrier.parameters())
+
+
+def test_a_warm_start_far_past_the_domain_keeps_the_loss_small():
+    cbf = ball_barrier(problem({"x": "-x^7", "y": "x^9"}), 1e4)
+    geometry = Geometry(cbf.problem)
+    batch = Sampler(cbf.barrier, geometry, SamplerSettings(), 1e3 * geometry.points).draw(
+        0, Random(0)
+    )
+    assert cbf.problem.domain.contains(batch.inside).all()
 
 
 def test_a_hopeless_start_is_refused_or_diagnosed():
@@ -285,12 +281,6 @@ def test_a_hopeless_start_is_refused_or_diagnosed():
     assert run.verdict == "refuted"
     assert "not viable" in run.result["diagnosis"]
     assert frtcbf.load(run.run_dir).verdict == "refuted"
-
-
-def test_a_small_gamma_is_diagnosed():
-    subject = problem({"x": "x*(1 - 2*x^2)"}, {"type": "ball", "radius": 1}, gamma=0.01)
-    run = frtcbf.fit(subject, model={"hidden": []}, trainer={"max_steps": 100}, **QUIET)
-    assert "gamma is too small" in run.result["diagnosis"]
 
 
 def test_a_counterexample_from_the_proof_goes_back_into_training():

@@ -19,7 +19,7 @@ from frtcbf.errors import InputError
 from frtcbf.files import write_atomically
 from frtcbf.symbolic.graph import JUMPS, KINKS, from_records, in_order, to_records
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 is the same, less the pieces and the saturation
 FILE_NAME = "cbf.safetensors"
 _KINDS = {".yaml": "a problem or a config", ".json": "a result or a problem", ".onnx": "an export"}
 
@@ -47,7 +47,10 @@ def rebuild(description: dict[str, Any], weights: dict[str, Tensor]) -> Barrier:
         or (anchor is not None) != (architecture.head == "paper")
         or any(node.operation in KINKS | JUMPS for node in in_order([anchor] if anchor else []))
         or not all(0 < number < math.inf for number in numbers)
-        or sum(architecture.hidden) > sum(weight.numel() for weight in weights.values())
+        or not (architecture.saturation == 0 or 0 < architecture.saturation < math.inf)
+        or not (architecture.pieces == 1 or (anchor is None and architecture.pieces > 1))
+        or architecture.pieces * (1 + sum(architecture.hidden))
+        > sum(weight.numel() for weight in weights.values())
     ):
         raise ValueError("its architecture is not a valid one")
     wide = any(weight.dtype == torch.float64 for weight in weights.values())
@@ -114,7 +117,7 @@ def read_barrier(path: Path) -> tuple[Barrier, dict[str, Any]]:
     version = metadata.get("format_version", "")
     if "frtcbf" not in metadata or not version.isdecimal():
         raise refuse("is not a frtcbf barrier file; give the cbf.safetensors of a run")
-    if int(version) != FORMAT_VERSION:
+    if not 1 <= int(version) <= FORMAT_VERSION:
         raise refuse(f"has format {version}, newer or other than {FORMAT_VERSION}; upgrade frtcbf")
     try:
         if metadata.get("sha256") != checksum(metadata["frtcbf"], weights):

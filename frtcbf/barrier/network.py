@@ -4,19 +4,24 @@ paper:      W = h_C(x) + u^2,            (u, v) = N(z)
 quadratic:  W = 1 - |L z + c|^2 + N(z),  N being absent if there is no hidden layer
 
 z is the normalised state; a periodic state enters by its cosine and sine, so W has no seam.
+
+W may be the largest of several quadratic-headed pieces of one shape; each weight then has the
+pieces as its first axis. Each piece may also be saturated, which saturation.py explains.
 """
 
 from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from frtcbf.barrier.operations import TENSORS, Operations
+from frtcbf.barrier.saturation import saturate
 from frtcbf.problem.smoothing import is_smooth
 from frtcbf.symbolic.calculus import derivative, has_period
 from frtcbf.symbolic.graph import Expression, number
@@ -38,6 +43,8 @@ class Architecture:
     hidden: tuple[int, ...]
     beta: float
     anchor: Expression | None = None  # h_C, for the paper's head
+    pieces: int = 1
+    saturation: float = 0.0
 
     @property
     def features(self) -> int:
@@ -55,15 +62,17 @@ class Architecture:
         return self.anchor is None or has_period(self.anchor, self.states[axis], number(high) - low)
 
 
-class _Layer(nn.Linear):
-    def reset_parameters(self) -> None:
-        """Zeros, which leave torch's global generator alone."""
-        nn.init.zeros_(self.weight)
-        nn.init.zeros_(self.bias)
+class _Layer(nn.Module):
+    """It starts at zero, which leaves torch's global generator alone."""
 
+    def __init__(self, pieces: int, inputs: int, outputs: int, dtype: torch.dtype) -> None:
+        super().__init__()
+        shape = (pieces, outputs) if pieces > 1 else (outputs,)
+        self.weight = nn.Parameter(torch.zeros(*shape, inputs, device=CPU, dtype=dtype))
+        self.bias = nn.Parameter(torch.zeros(shape, device=CPU, dtype=dtype))
 
-def _layer(inputs: int, outputs: int, dtype: torch.dtype) -> nn.Linear:
-    return _Layer(inputs, outputs, device=CPU, dtype=dtype)
+    def forward(self, x: Tensor) -> Tensor:
+        return TENSORS.linear(x, self.weight, self.bias)
 
 
 class Barrier(nn.Module):
@@ -73,8 +82,9 @@ class Barrier(nn.Module):
         self.architecture = architecture
         features, paper = architecture.features, architecture.head == "paper"
         sizes = [features, *architecture.hidden, 2 if paper else 1] if architecture.hidden else []
-        self.layers: Any = nn.ModuleList(_layer(*pair, dtype) for pair in itertools.pairwise(sizes))
-        self.quadratic = None if paper else _layer(features, features, dtype)
+        pairs, pieces = itertools.pairwise(sizes), architecture.pieces
+        self.layers: Any = nn.ModuleList(_Layer(pieces, *pair, dtype) for pair in pairs)
+        self.quadratic = None if paper else _Layer(pieces, features, features, dtype)
         self.anchor: Program | None = None
         if architecture.anchor is not None:
             slopes = [derivative(architecture.anchor, name) for name in architecture.states]
@@ -93,7 +103,7 @@ class Barrier(nn.Module):
         for layer in self.layers:
             for parameter in layer.parameters():
                 draw = 2 * random.uniform(*parameter.shape) - 1
-                parameter.copy_(draw / math.sqrt(layer.in_features))
+                parameter.copy_(draw / math.sqrt(layer.weight.shape[-1]))
 
     def frozen(self, device: torch.device = CPU, dtype: torch.dtype = torch.float64) -> Barrier:
         """A copy without gradients. In float64 it is exactly the same function."""
@@ -101,13 +111,73 @@ class Barrier(nn.Module):
         copy.load_state_dict(self.state_dict())
         return copy.to(device).requires_grad_(False)
 
+    def unsaturated(self) -> Barrier:
+        if not self.architecture.saturation:
+            return self
+        copy = Barrier(replace(self.architecture, saturation=0.0), torch.float64)
+        copy.load_state_dict(self.state_dict())
+        return copy.to(self.reference.device).requires_grad_(False)
+
+    def pieces(self) -> list[Barrier]:
+        """Each as a frozen barrier of its own."""
+        if self.architecture.pieces == 1:
+            return [self]
+        parts = [
+            Barrier(replace(self.architecture, pieces=1), torch.float64)
+            for _ in range(self.architecture.pieces)
+        ]
+        for index, part in enumerate(parts):
+            part.load_state_dict(
+                {name: weight[index] for name, weight in self.state_dict().items()}
+            )
+        return [part.to(self.reference.device).requires_grad_(False) for part in parts]
+
+    @staticmethod
+    def largest_of(parts: Sequence[Barrier]) -> Barrier:
+        """The inverse of `pieces`."""
+        if len(parts) == 1:
+            return parts[0]
+        whole = Barrier(replace(parts[0].architecture, pieces=len(parts)), torch.float64)
+        states = [part.state_dict() for part in parts]
+        whole.load_state_dict({name: torch.stack([s[name] for s in states]) for name in states[0]})
+        return whole.requires_grad_(False)
+
+    @torch.no_grad()
+    def centers(self) -> Tensor:
+        """(pieces, n): about where each ellipsoid is deepest. There are none with a network."""
+        shape, like = self.architecture, self.reference
+        if self.quadratic is None or self.layers:
+            return like.new_zeros(0, len(shape.states))
+        z = -(torch.linalg.pinv(self.quadratic.weight) @ self.quadratic.bias[..., None])
+        z, sines = z.reshape(shape.pieces, -1).tensor_split([len(shape.states)], dim=-1)
+        axes = [axis for axis, wraps in enumerate(shape.periodic) if wraps]
+        for axis, sine in zip(axes, sines.unbind(-1), strict=True):
+            z[:, axis] = sine.atan2(z[:, axis])
+        return constant(shape.center, like) + constant(shape.scale, like) * z
+
     def forward(self, x: Tensor) -> Tensor:
         """W: (..., n) -> (...)"""
-        return self.evaluate(x, gradient=False)[0].squeeze(-1)
+        values = self.by_piece(x, gradient=False)[0]
+        return values.amax(-1) if self.architecture.pieces > 1 else values.squeeze(-1)
 
-    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient, _ = self.evaluate(x)
-        return value.squeeze(-1), gradient
+    def value_and_gradient(self, x: Tensor, *, saturated: bool = True) -> tuple[Tensor, Tensor]:
+        """The gradient is that of the first piece that is largest."""
+        values, gradients = self.by_piece(x, saturated=saturated)
+        if self.architecture.pieces == 1:
+            return values.squeeze(-1), gradients.squeeze(-2)
+        value, index = values.max(-1)
+        return value, gradients.take_along_dim(index[..., None, None], -2).squeeze(-2)
+
+    def by_piece(
+        self, x: Tensor, *, gradient: bool = True, saturated: bool = True
+    ) -> tuple[Tensor, Any]:
+        """Values (..., pieces), and gradients (..., pieces, n) if asked for."""
+        evaluate = self.evaluate if saturated else self._head
+        if self.architecture.pieces == 1:
+            value, slope, _ = evaluate(x, TENSORS, gradient=gradient)
+            return value, None if slope is None else slope.unsqueeze(-2)
+        values, slopes, _ = evaluate(x.unsqueeze(-2), TENSORS, gradient=gradient)
+        return values.squeeze(-1), slopes
 
     def features(self, x: Any, operations: Operations = TENSORS) -> tuple[Any, Any]:
         """z, and the cosine and sine of the normalised state if any state is periodic."""
@@ -129,8 +199,15 @@ class Barrier(nn.Module):
     ) -> tuple[Any, Any, Any]:
         """W (..., 1), grad W (..., n) and the input of the network's last layer.
 
-        The chain rule is written out, so training needs no second backward pass.
+        The chain rule is written out, so training needs no second backward pass. Of several
+        pieces, only tensors can be asked, with an axis for the pieces before the last.
         """
+        value, slope, hidden = self._head(x, operations, gradient=gradient)
+        if sharpness := self.architecture.saturation:
+            value, slope = saturate(value, slope, sharpness, operations)
+        return value, slope, hidden
+
+    def _head(self, x: Any, operations: Operations, *, gradient: bool) -> tuple[Any, Any, Any]:
         z, waves = self.features(x, operations)
         output, slope, hidden = self._network(z, operations, gradient)
         if self.quadratic is not None:
@@ -139,7 +216,7 @@ class Barrier(nn.Module):
             value = value if output is None else value + output
             if not gradient:
                 return value, None, hidden
-            bowl = operations.linear(residual, -2 * self.quadratic.weight.T)
+            bowl = operations.linear(residual, -2 * self.quadratic.weight.mT)
             slope = bowl if slope is None else bowl + slope
             return value, self._to_states(slope, waves, operations), hidden
         assert self.anchor is not None
@@ -172,12 +249,12 @@ class Barrier(nn.Module):
             before = operations.linear(hidden, layer.weight, layer.bias * beta)
             hidden, gate = operations.softplus_and_sigmoid(before)
             gates.append(gate)
-        output = operations.linear(hidden, last.weight[:1] / beta, last.bias[:1])
+        output = operations.linear(hidden, last.weight[..., :1, :] / beta, last.bias[..., :1])
         if not gradient:
             return output, None, hidden
-        slope = last.weight[0]
+        slope = last.weight[..., 0, :]
         for layer, gate in zip(inner[::-1], gates[::-1], strict=True):
-            slope = operations.linear(gate * slope, layer.weight.T)
+            slope = operations.linear(gate * slope, layer.weight.mT)
         return output, slope, hidden
 
     def _to_states(self, slope: Any, waves: Any, operations: Operations) -> Any:

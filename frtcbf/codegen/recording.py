@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
+from frtcbf.barrier.network import Barrier
 from frtcbf.barrier.operations import Operations
 
 
@@ -44,6 +46,19 @@ class Recorder(Operations):
 
     def arithmetic(self, sign: str, left: Operand, right: Operand) -> Vector:
         raise NotImplementedError
+
+    def larger(
+        self, first: tuple[Vector, Vector], second: tuple[Vector, Vector]
+    ) -> tuple[Vector, Vector]:
+        """Of two values with their gradients, the larger; on a tie, the first."""
+        raise NotImplementedError
+
+    def barrier(self, barrier: Barrier) -> tuple[Vector, Vector]:
+        """Record W and its gradient at the vector named x."""
+        x = Vector(self, "x", len(barrier.architecture.states))
+        return functools.reduce(
+            self.larger, (piece.evaluate(x, self)[:2] for piece in barrier.pieces())
+        )
 
 
 def size_of(*operands: Any) -> int:

@@ -106,6 +106,16 @@ class _Writer(Recorder):
         )
         return result
 
+    def larger(
+        self, first: tuple[Vector, Vector], second: tuple[Vector, Vector]
+    ) -> tuple[Vector, Vector]:
+        keeps = f"isnan({first[0].name}[0]) || {first[0].name}[0] >= {second[0].name}[0]"
+        value, gradient = (
+            self._each(a.size, f"{keeps} ? {self._entry(a)} : {self._entry(b)}")
+            for a, b in zip(first, second, strict=True)
+        )
+        return value, gradient
+
     def scalar(self, node: Expression, *arguments: Any) -> str:
         """The backend that writes a program's steps."""
         parts, operation = list(map(_literal, arguments)), node.operation
@@ -147,7 +157,7 @@ def _entries(name: str, count: int) -> list[str]:
 
 def _generated(law: Law, dynamics: SymbolicDynamics) -> dict[str, str]:
     writer, states = _Writer(), len(dynamics.domain)
-    value, gradient, _ = law.cbf.barrier.evaluate(Vector(writer, "x", states), writer)
+    value, gradient = writer.barrier(law.cbf.barrier)
     barrier = writer.body()
     gridded = _entries("held", len(dynamics.gridded_controls))
     gridded += _entries("node", len(dynamics.gridded_disturbances))

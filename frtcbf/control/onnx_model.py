@@ -59,6 +59,14 @@ class _Graph(Recorder):
     def squared_length(self, x: Vector) -> Vector:
         return self.node("ReduceSum", x * x, np.array([1], dtype=np.int64), size=1)
 
+    def larger(
+        self, first: tuple[Vector, Vector], second: tuple[Vector, Vector]
+    ) -> tuple[Vector, Vector]:
+        wins = self.node(
+            "Cast", self.node("Greater", second[0], first[0]), to=onnx.TensorProto.DOUBLE
+        )
+        return self.node("Max", first[0], second[0]), second[1] * wins + first[1] * (1.0 - wins)
+
     def _scalar(self, node: Expression, *arguments: Any) -> Vector:
         if node.operation == "cos":
             return self.cos_and_sin(arguments[0])[0]
@@ -79,7 +87,7 @@ class _Graph(Recorder):
 def onnx_model(cbf: CBF) -> onnx.ModelProto:
     """x (batch, n) -> value (batch), gradient (batch, n)."""
     graph, problem, states = _Graph(), cbf.problem, len(cbf.problem.domain)
-    value, gradient, _ = cbf.barrier.evaluate(Vector(graph, "x", states), graph)
+    value, gradient = graph.barrier(cbf.barrier)
     value = graph.node("Squeeze", value, np.array([1], dtype=np.int64))
     for name, result in (("value", value), ("gradient", gradient)):
         graph.nodes.append(helper.make_node("Identity", [result.name], [name]))

@@ -110,13 +110,15 @@ class Simulation:
         self.starts = self._starts(geometry)
 
     def _starts(self, geometry: Geometry) -> Tensor:
-        """The first half in C, the rest just inside the boundary of S."""
+        """The first half in C, or in S if there is none; the rest just inside the boundary of S."""
         count, random = (
             self.settings.rollouts,
             Random("starts", self.settings.seed, device=self.device),
         )
         initial = random.choice(geometry.points.to(self.device), count - count // 2)
         safe = explore(self.barrier, geometry, 2048, random)
+        if not self.problem.has_initial:
+            initial = random.choice(safe.inside[self.barrier(safe.inside) >= 0], len(initial))
         deep = torch.cat([safe.inside[self.barrier(safe.inside) >= _NEAR_BOUNDARY], initial[:1]])
         anchors = random.choice(deep, count // 2)
         directions = random.normal(*anchors.shape) @ safe.metric

@@ -19,11 +19,13 @@ class Flow:
     """The dynamics on a mesh, in cells a second, with each input scaled to [-1, 1].
 
     `cases[candidate][node]` is (drift, control fields, disturbance fields). `direction` -1 runs
-    time backward.
+    time backward. `drifts` are further disturbances, one on each state's derivative.
     """
 
-    def __init__(self, dynamics: Dynamics, mesh: Mesh, direction: int) -> None:
-        self.dynamics, self.mesh, self.direction = dynamics, mesh, direction
+    def __init__(
+        self, dynamics: Dynamics, mesh: Mesh, direction: int, drifts: Sequence[float] = ()
+    ) -> None:
+        self.dynamics, self.mesh, self.direction, self.drifts = dynamics, mesh, direction, drifts
         self.round = (dynamics.linear_controls.is_round, dynamics.linear_disturbances.is_round)
         nodes = list(map(dynamics.gridded_disturbances.pulled_in, dynamics.disturbance_nodes))
         self.cases = [
@@ -54,6 +56,8 @@ class Flow:
                 drift = [entry + middle * part for entry, part in zip(drift, gain, strict=True)]
         halves = controls.half + disturbances.half
         scaled = [self._field(gain, half) for gain, half in zip(gains, halves, strict=True)]
+        for axis, size in enumerate(self.drifts):
+            scaled.append(self._field([size * float(i == axis) for i in range(len(drift))], 1.0))
         return self._field(drift, 1.0), scaled[: len(controls)], scaled[len(controls) :]
 
     def _field(self, entries: Sequence[Any], factor: float) -> Field:

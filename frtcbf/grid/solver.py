@@ -7,6 +7,7 @@ time reversed, U = -V and the ceiling -h_C.
 import math
 import time
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,7 +53,12 @@ class Solver:
     """Works on U scaled so that neighbouring points differ by about 1."""
 
     def __init__(
-        self, problem: Problem, direction: int, settings: GridSettings, level: Level
+        self,
+        problem: Problem,
+        direction: int,
+        settings: GridSettings,
+        level: Level,
+        drifts: Sequence[float] = (),
     ) -> None:
         self.settings, self.direction = settings, direction
         device = choose_device(settings.device, "grid.device")
@@ -64,7 +70,7 @@ class Solver:
         if not target.isfinite().all():
             key = "sets.initial" if direction < 0 else "sets.constraint"
             raise InputError("it is undefined on part of the grid; shrink system.states", key)
-        self.flow = Flow(problem.dynamics, self.mesh, direction)
+        self.flow = Flow(problem.dynamics, self.mesh, direction, drifts)
         steps = _local_change(target)
         near = target.abs() <= 2 * steps
         self.scale = float((steps[near] if near.any() else steps).mean()) or 1.0
@@ -171,6 +177,8 @@ def solve(
     require_choice(value, VALUES, "value")
     began, settings = time.monotonic(), settings or GridSettings()
     direction, discount = VALUES[value][0], VALUES[value][1] * problem.gamma
+    if direction < 0 and not (level or problem.has_initial):
+        raise InputError("a forward tube starts from it; add it, or use value=brt", "sets.initial")
     level = level or (problem.initial if direction < 0 else problem.constraint).level
     solver = Solver(problem, direction, settings, level)
     guess = None

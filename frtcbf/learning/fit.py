@@ -15,16 +15,19 @@ import yaml
 from frtcbf import ranks, signals
 from frtcbf.barrier.cbf import CBF, VALID_VERDICTS
 from frtcbf.barrier.file import FILE_NAME
+from frtcbf.barrier.network import Barrier
 from frtcbf.errors import InputError
 from frtcbf.files import write_atomically, write_json
 from frtcbf.grid.solution import ValueFunction
 from frtcbf.grid.viability import coarse_kernel, doomed_by_grid
+from frtcbf.learning.context import Context
+from frtcbf.learning.coverage import coverage, savable
 from frtcbf.learning.diagnosis import NOT_VIABLE_REMEDY, diagnose
 from frtcbf.learning.folder import RESULT, choose_folder, claim
+from frtcbf.learning.keeping import LARGER
 from frtcbf.learning.launch import processes
-from frtcbf.learning.progress import CHECKPOINT, Progress, read_checkpoint, require_same_run
+from frtcbf.learning.progress import CHECKPOINT, Progress, read_checkpoint, require_same_run, unpack
 from frtcbf.learning.settings import Settings
-from frtcbf.learning.stage import Context
 from frtcbf.learning.tracking import Tracker, read_metrics
 from frtcbf.learning.training import Training
 from frtcbf.options import updated
@@ -79,7 +82,7 @@ def fit(
 ) -> Run:
     """Learn a barrier, check it and write the run folder.
 
-    `changes` are the keys of the train command: `grow=True`, `trainer={"max_seconds": 60}`.
+    `changes` are the keys of the train command: `grow=False`, `trainer={"max_seconds": 60}`.
     """
     if not isinstance(problem, Problem):
         raise InputError("expected a frtcbf.Problem; use Problem.from_file(path)", "problem")
@@ -94,6 +97,10 @@ def run_rank(job: Job, device: torch.device) -> Run:
     geometry.require_well_posed()
     for remark in geometry.review.warnings if ranks.rank() == 0 else []:
         warnings.warn(str(remark), ProblemWarning, stacklevel=3)
+    if job.settings.model.head == "paper" and not job.problem.has_initial:
+        raise InputError(
+            "the paper's head is built on it; add it, or use model=auto", "sets.initial"
+        )
     context = Context(geometry, Room(geometry), job.settings, device)
     with contextlib.ExitStack() as stack:
         kernel = ranks.from_first(lambda: _require_viable(context))
@@ -143,7 +150,11 @@ def _require_viable(context: Context) -> ValueFunction | None:
     if not context.settings.trainer.check_viability:
         return None
     kernel = coarse_kernel(context.geometry)
-    state = kernel and doomed_by_grid(context.geometry, context.room, kernel)
+    state = (
+        kernel
+        and context.geometry.problem.has_initial
+        and doomed_by_grid(context.geometry, context.room, kernel)
+    )
     if state:
         raise InputError(
             "it is not inside the viability kernel of X: no control can save "
@@ -159,8 +170,8 @@ def _is_complete(folder: Path, settings: Settings) -> bool:
         return False
     result = json.loads((folder / RESULT).read_text(encoding="utf-8"))
     stale = (folder / RESULT).stat().st_mtime_ns < (folder / CHECKPOINT).stat().st_mtime_ns
-    grown = result["training"]["growth_rounds"] or not settings.grow
-    return result["verdict"] in VALID_VERDICTS and bool(grown) and not stale
+    grown = result["training"].get("grown") or not settings.grows
+    return result["verdict"] in VALID_VERDICTS and grown and not stale
 
 
 def _stored_run(folder: Path, problem: Problem) -> Run:
@@ -193,23 +204,45 @@ def _conclude(training: Training, ending: str, kernel: ValueFunction | None) -> 
         "ending": ending,
         "steps": progress.total_steps,
         "attempts": progress.attempt + (training.stage is not None),
-        "growth_rounds": progress.growth_rounds,
+        "history": [list(entry) for entry in progress.history],
+        "growth_rounds": sum(kind != "small" for kind, _ in progress.history),
+        "grown": training.is_done and context.settings.grows,
         "seconds": time.monotonic() - training.started,
         "proof_seconds": progress.proof_seconds,
         "head": architecture.head,
         "hidden": list(architecture.hidden),
+        "pieces": architecture.pieces,
         "device": context.device.type,
         "ranks": ranks.count(),
     }
-    result["diagnosis"] = None
+    result["diagnosis"] = result["larger"] = None
     if ranks.rank() == 0:
         cbf.save(folder / FILE_NAME)
-        if not verdict.is_valid:
-            result["diagnosis"] = diagnose(context, cbf.barrier, verdict, training.diverged)
+        most = savable(context, kernel)
+
+        def size(barrier: Barrier, found: dict[str, Any]) -> dict[str, Any]:
+            return found | coverage(context, barrier, found["share_of_constraint"], most)
+
+        if verdict.is_valid:
+            result["safe_set"] = size(cbf.barrier, result["safe_set"])
+        else:
+            result["diagnosis"] = diagnose(context, verdict, progress.history, most)
+        if larger := progress.larger:
+            found = {key: larger["verdict"][key] for key in ("verdict", "reason", "statistics")}
+            measured = size(unpack(larger), larger["verdict"]["safe_set"])
+            result["larger"] = found | {"file": str(folder / LARGER), "safe_set": measured}
         write_json(folder / RESULT, result)
         pictures = write_report(
-            folder, cbf, context.geometry, result, verdict.boxes, read_metrics(folder), kernel
+            folder,
+            cbf,
+            context.geometry,
+            result,
+            verdict.boxes,
+            read_metrics(folder),
+            most,
         )
-        summary = {key: result[key] for key in ("verdict", "margins", "safe_set", "training")}
-        training.tracker.publish(summary, pictures, [folder / FILE_NAME, folder / RESULT])
+        keys = ("verdict", "margins", "safe_set", "larger", "training")
+        summary = {key: result[key] for key in keys}
+        files = [folder / name for name in (FILE_NAME, RESULT, LARGER)]
+        training.tracker.publish(summary, pictures, list(filter(Path.exists, files)))
     return Run(folder, cbf, result)

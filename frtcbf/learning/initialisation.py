@@ -2,20 +2,96 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from frtcbf.barrier.network import Architecture, Barrier
+from frtcbf.barrier.saturation import sharpness_for
+from frtcbf.errors import InputError
+from frtcbf.learning import ellipsoids
+from frtcbf.learning.context import Context
+from frtcbf.learning.guide import MOST_GRID_STATES, Guide, grid_guide, policy_guide
 from frtcbf.learning.objective import ScaledObjective
 from frtcbf.learning.optimizers import make_optimizer
-from frtcbf.learning.warm_start import covering_ellipsoid
+from frtcbf.learning.plan import Attempt
+from frtcbf.learning.warm_start import CLOUD, covering_ellipsoid, lqr_cloud
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.sets import Ellipsoid
 from frtcbf.problem.smoothing import smooth_level
+from frtcbf.proof.search import explore
 from frtcbf.symbolic.graph import Expression
 from frtcbf.tensors import Random, constant
+
+_CONVENIENT_RATE = 1.5  # times the mean rate at which the drift crosses the set
+
+
+def small_start(
+    context: Context, attempt: Attempt, previous: Barrier | None, random: Random
+) -> tuple[Barrier, Tensor]:
+    """A barrier around C, and a cloud of states in its set."""
+    geometry, room, method = context.geometry, context.room, attempt.warm_start
+    if previous is not None and method == "previous":
+        inside = explore(previous, geometry, 2048, random).inside
+        if attempt.hidden != previous.architecture.hidden:
+            return with_network(previous, attempt.hidden, attempt.beta, random), inside
+        return previous, inside
+    cloud = lqr_cloud(geometry, room, random) if method in ("auto", "lqr") else None
+    if cloud is None and method == "lqr":
+        raise InputError(
+            "C holds no equilibrium that LQR can stabilise; use auto", "trainer.warm_start"
+        )
+    if cloud is None and method != "none":
+        cloud = context.policies.cloud(geometry.points, CLOUD, random)
+    architecture = make_architecture(geometry, attempt.head, attempt.hidden, attempt.beta, cloud)
+    cloud = geometry.points if cloud is None else cloud
+    guess = ellipsoid_barrier(architecture, geometry, cloud)
+    if attempt.head == "quadratic":
+        return with_network(guess, attempt.hidden, attempt.beta, random), cloud
+    barrier = Barrier(architecture, context.dtype)
+    barrier.initialise(random)
+    if method != "none":
+        imitate(ScaledObjective(barrier, geometry, attempt.margin, room.rate), guess, cloud, random)
+    return barrier, cloud
+
+
+@torch.no_grad()
+def guided_start(context: Context, attempt: Attempt, random: Random) -> tuple[Barrier, Guide]:
+    """A guide, and an untrained barrier of the shape that it calls for."""
+    geometry, domain, guide = context.geometry, context.geometry.problem.domain, None
+    if len(domain) <= MOST_GRID_STATES:
+        guide = grid_guide(geometry.extent, geometry.initial_points, attempt.margin, random)
+    guide = guide or policy_guide(context.policies, geometry.initial_points, attempt.margin, random)
+    guide = guide.in_one_piece() if attempt.head == "paper" else guide
+    shape = make_architecture(geometry, attempt.head, attempt.hidden, attempt.beta, guide.inside)
+    pieces, saturation = guide.targets.shape[-1], _saturation(geometry, guide)
+    barrier = Barrier(
+        dataclasses.replace(shape, pieces=pieces, saturation=saturation), torch.float64
+    )
+    barrier.initialise(random)
+    barrier.layers[0].weight.mul_(2)
+    if barrier.quadratic is None:
+        barrier.layers[-1].bias.fill_(1.0)  # W has no slope in u where u is 0
+    else:  # a slight bowl keeps W down past the walls, where samples are few
+        bowl = [0.3 if axis in domain.walls else 0.01 for axis in range(shape.features)]
+        barrier.quadratic.weight.copy_(constant(tuple(bowl), barrier.reference).diag())
+    return barrier, guide.to(barrier.reference.to(context.dtype))
+
+
+def _saturation(geometry: Geometry, guide: Guide) -> float:
+    """A gamma that is small beside the dynamics asks for a W that is flat inside."""
+    speeds = geometry.extent.speeds(guide.inside, steered=False) / geometry.extent.half
+    ratio = _CONVENIENT_RATE * float(speeds.mean()) / geometry.problem.gamma
+    return sharpness_for(ratio) if ratio > 2 else 0.0
+
+
+def with_ellipsoids(context: Context, attempt: Attempt, valid: Barrier | None) -> Barrier | None:
+    """A valid quadratic barrier, if there is one, and more pieces. None if they add too little."""
+    geometry, pieces = context.geometry, valid.pieces() if valid else []
+    shape = make_architecture(geometry, "quadratic", (), attempt.beta, geometry.extent.samples)
+    shape, random = pieces[0].architecture if pieces else shape, Random(context.settings.seed)
+    added = ellipsoids.cover(geometry.extent, pieces, shape, attempt.margin, random)
+    return Barrier.largest_of([*pieces, *added]) if added else None
 
 
 def make_architecture(
@@ -105,35 +181,9 @@ def imitate(objective: ScaledObjective, guess: Barrier, cloud: Tensor, random: R
         outputs = barrier.outputs(barrier.evaluate(x, gradient=False)[2])
         return ((outputs - target) / (1 + target)).square().mean()
 
-    _minimise(barrier, misfit, 150)
-
-
-def hug(barrier: Barrier, geometry: Geometry, cloud: Tensor, random: Random) -> None:
-    """Shape W like the cloud, holes included: no small step in training would cut a hole."""
-    domain = geometry.problem.domain
-    with torch.no_grad():
-        spread = constant(barrier.architecture.scale, cloud) * random.uniform(3072, 1) / 2
-        near = random.choice(cloud, 3072) + spread * random.normal(3072, len(domain))
-        x = torch.cat([domain.clamp(near), domain.sample(512, random), random.choice(cloud, 512)])
-        x, cloud = x.to(barrier.reference), cloud.to(barrier.reference)
-        distance = torch.cdist(barrier.features(x)[0], barrier.features(cloud)[0]).amin(-1)
-        target = 1 - distance / (0.1 * len(domain) ** 0.5)
-        target = torch.minimum(target, 4 * geometry.clearance(x) - 0.2).clamp(min=-0.5)
-        # The network only carves: far away, the quadratic must keep W down.
-        target = torch.minimum(target, barrier(x) + 0.3)
-
-    def misfit() -> Tensor:
-        rows = random.indices(len(x), 1024)
-        error = barrier(x[rows]) - target[rows]
-        return torch.where(target[rows] == -0.5, error.clamp(min=0), error).square().mean()
-
-    _minimise(barrier, misfit, 400)
-
-
-@torch.enable_grad()
-def _minimise(barrier: Barrier, loss: Callable[[], Tensor], steps: int) -> None:
     optimizer = make_optimizer(barrier.layers.parameters(), "soap", 0.01)
-    for _ in range(steps):
-        loss().backward()
+    for _ in range(150):
+        with torch.enable_grad():
+            misfit().backward()
         optimizer.step()
         barrier.zero_grad()

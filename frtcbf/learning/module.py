@@ -6,13 +6,11 @@ import torch
 from lightning import LightningModule
 from torch import Tensor
 
-from frtcbf.learning.optimizers import cycle, make_optimizer
+from frtcbf.learning.data import AnyBatch
+from frtcbf.learning.optimizers import make_optimizer
 from frtcbf.learning.progress import Progress
-from frtcbf.learning.samplers import Batch
 from frtcbf.learning.settings import Settings
 from frtcbf.learning.stage import Stage
-
-_GROWTH_PRESSURE = 3e-3
 
 
 class BarrierModule(LightningModule):
@@ -44,18 +42,14 @@ class BarrierModule(LightningModule):
             optimizer.load_state_dict(self.optimizer_state)
         return optimizer
 
-    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+    def on_train_batch_start(self, batch: AnyBatch, batch_idx: int) -> None:
         """Schedules are functions of the step, so a resumed run needs no state for them."""
-        chosen, attempt, step = self.settings.optimizer, self.stage.attempt, self.progress.step
-        share = cycle(step, attempt.steps) if chosen.schedule == "cycle" else 1.0
+        chosen, now = self.settings.optimizer, self.stage.attempt.schedule(self.progress.step)
+        share = now.learning_rate if chosen.schedule == "cycle" else 1.0
         self.trainer.optimizers[0].param_groups[0]["lr"] = chosen.learning_rate * share
-        if attempt.grows:
-            # The outward push fades, and the last steps restore the margins.
-            self.stage.objective.growth = (
-                _GROWTH_PRESSURE * max(0.0, 1 - step / (0.85 * attempt.steps)) ** 2
-            )
+        self.stage.follow(now)
 
-    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+    def training_step(self, batch: AnyBatch, batch_idx: int) -> Tensor:
         terms, weights = self.stage.objective(batch), vars(self.settings.loss)
         loss = torch.stack([weights.get(name, 1.0) * term for name, term in terms.items()]).sum()
         self.finite = self.finite & loss.detach().isfinite()
@@ -71,9 +65,9 @@ class BarrierModule(LightningModule):
         """A NaN would make SOAP's decompositions raise before the run could stop in order."""
         for parameter in self.parameters():
             if parameter.grad is not None:
-                parameter.grad.nan_to_num_(0.0, 0.0, 0.0).clamp_(-1e9, 1e9)
+                parameter.grad.nan_to_num_(0.0, 0.0, 0.0).clamp_(-1e6, 1e6)
 
     def transfer_batch_to_device(
-        self, batch: Batch, device: torch.device, dataloader_idx: int
-    ) -> Batch:
+        self, batch: AnyBatch, device: torch.device, dataloader_idx: int
+    ) -> AnyBatch:
         return batch

@@ -19,7 +19,6 @@ CHUNK = 1024
 class PaperObjective:
     def __init__(self, barrier: Barrier, geometry: Geometry, margin: float) -> None:
         self.barrier, self.problem, self.margin = barrier, geometry.problem, margin
-        self.growth = 0.0
         self.targets = dict.fromkeys((INITIAL, CONSTRAINT, BARRIER), margin)
 
     def __call__(self, batch: Batch) -> dict[str, Tensor]:
@@ -72,7 +71,7 @@ class ScaledObjective:
 
     def __init__(self, barrier: Barrier, geometry: Geometry, margin: float, rate: float) -> None:
         self.barrier, self.geometry, self.problem = barrier, geometry, geometry.problem
-        self.margin, self.growth = margin, 0.0
+        self.margin = margin
         # The unit of the Hamiltonian. A tiny gamma must not make it drown the inclusion term.
         self.rate = min(rate, max(self.problem.gamma, rate / 10))
         self.decay_margin = margin * min(1.0, self.problem.gamma / self.rate)
@@ -172,8 +171,6 @@ class ScaledObjective:
             "inclusion": 4 * masked_mean(shortfall(clearance, self.clearance), on_edge),
             "invariance": masked_mean(losses.invariance_loss(inflow, self.margin), on_edge),
         }
-        if self.growth:
-            terms["growth"] = -self.growth * masked_mean(outward, on_edge)
         return terms, on_edge
 
     def _inclusion(self, batch: Batch) -> Tensor:

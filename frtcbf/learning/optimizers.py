@@ -7,7 +7,7 @@ from pytorch_optimizer import SOAP
 
 
 def make_optimizer(
-    parameters: Iterable[torch.nn.Parameter], name: str, rate: float
+    parameters: Iterable[torch.Tensor], name: str, rate: float
 ) -> torch.optim.Optimizer:
     if name == "adam":
         return torch.optim.Adam(parameters, lr=rate)
@@ -15,6 +15,6 @@ def make_optimizer(
     return SOAP(parameters, lr=rate, weight_decay=0, precondition_1d=True, eps=1e-12)
 
 
-def cycle(step: int, steps: int) -> float:
+def cycle(step: int, steps: int, ramp: int = 30) -> float:
     """The share of the full learning rate: a short ramp, a plateau, then half the steps down."""
-    return min((step + 1) / 30, 1.0, 2 * (1 - step / steps) + 0.01)
+    return min((step + 1) / ramp, 1.0, 2 * (1 - step / steps) + 0.01)

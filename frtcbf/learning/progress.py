@@ -3,7 +3,7 @@
 import dataclasses
 import io
 import pickle
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from frtcbf.files import write_atomically
 from frtcbf.learning.settings import Settings
 from frtcbf.problem.problem import Problem
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CHECKPOINT = Path("checkpoints/last.ckpt")
 
 
@@ -31,10 +31,11 @@ class Progress:
     seconds: float = 0.0
     proof_seconds: float = 0.0
     trials: int = 0  # barriers that went to the judge
-    growth_rounds: int = 0
-    idle_rounds: int = 0  # growth rounds in a row that gained little
+    # The kind and the outcome of each attempt that has ended.
+    history: list[tuple[str, str]] = field(default_factory=list)
     best: dict[str, Any] | None = None  # architecture, weights, score, and a verdict if valid
-    near_miss: dict[str, Any] | None = None  # architecture and weights of the last attempt
+    larger: dict[str, Any] | None = None  # the same of a much larger barrier that is only sampled
+    near_miss: dict[str, Any] | None = None  # architecture and weights of the last small attempt
 
     @property
     def has_valid(self) -> bool:
@@ -78,8 +79,21 @@ def read_checkpoint(folder: Path) -> dict[str, Any]:
         raise InputError(
             f"{path} is damaged or not a checkpoint; start in a new run_dir"
         ) from error
+    if version == 1:
+        return _from_version_1(content)
     if version != FORMAT_VERSION:
         raise InputError(f"{path} has format {version}, not {FORMAT_VERSION}; upgrade frtcbf")
+    return content
+
+
+def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
+    """Its rounds of growth pushed a valid barrier outward; one under way gives way to a guide."""
+    progress, stage = content["progress"], content["stage"]
+    rounds, _ = progress.pop("growth_rounds"), progress.pop("idle_rounds")
+    progress["history"] = [("small", "unknown")] * (progress["attempt"] - rounds)
+    if stage and stage["attempt"].pop("grows"):
+        progress |= {"step": 0, "checked_step": 0}
+        content |= {"stage": None, "state_dict": None, "optimizer_states": [None]}
     return content
 
 

@@ -41,10 +41,9 @@ class Sampler:
         self.barrier, self.settings, self.domain = barrier, settings, geometry.problem.domain
         self.controls = geometry.problem.dynamics.linear_controls
         self.landscapes = Landscapes(barrier, geometry)
-        self.initial, self.cloud = (
-            geometry.points.to(barrier.reference),
-            cloud.to(barrier.reference),
-        )
+        self.initial = geometry.points.to(barrier.reference)
+        # An LQR ellipsoid can reach far past the domain, where f would overflow the optimiser.
+        self.cloud = self.domain.clamp(cloud).to(barrier.reference)
         self.floor = 1e-6 * constant(self.domain.width, self.cloud)
         self.initial_metric = spread_of(self.initial, self.floor)
         # All that carries over from one step to the next; it goes into checkpoints.

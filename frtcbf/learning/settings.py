@@ -106,7 +106,7 @@ class LoggerSettings:
 @dataclass(frozen=True)
 class Settings:
     seed: int = 0
-    grow: bool = False
+    grow: bool = True
     model: ModelSettings = field(default_factory=ModelSettings)
     sampler: SamplerSettings = field(default_factory=SamplerSettings)
     loss: LossSettings = field(default_factory=LossSettings)
@@ -118,7 +118,10 @@ class Settings:
     def __post_init__(self) -> None:
         if self.loss.form == "paper" and self.model.head != "paper":
             raise InputError("the paper's loss needs its head; set model.head=paper", "loss.form")
-        if self.loss.form == "paper" and self.grow:
-            raise InputError("growing needs loss.form=scaled", "grow")
         if self.loss.form == "scaled" and not (self.sampler.inside and self.loss.margin):
             raise InputError("it needs sampler.inside and loss.margin above 0", "loss.form")
+
+    @property
+    def grows(self) -> bool:
+        """The paper's recipe has no such step."""
+        return self.grow and self.loss.form == "scaled"

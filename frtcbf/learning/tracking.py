@@ -20,7 +20,8 @@ from frtcbf.files import storage_error, write_atomically
 from frtcbf.learning.settings import LoggerSettings
 
 METRICS = "metrics.csv"
-_TERMS = ("total", "supersolution", "inclusion", "invariance", "smoothness", "growth")
+# Only resumed runs of format 1 have a growth term.
+_TERMS = ("total", "supersolution", "inclusion", "invariance", "smoothness", "guide", "growth")
 COLUMNS = (
     "step",
     *(f"loss/{name}" for name in _TERMS),

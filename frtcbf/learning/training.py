@@ -4,6 +4,7 @@ All that decides the course of a run is in `Progress` and the current stage. A c
 both, so a resumed run repeats the steps of an unbroken one.
 """
 
+import dataclasses
 import signal
 import time
 from pathlib import Path
@@ -16,14 +17,17 @@ from frtcbf.barrier.cbf import CBF
 from frtcbf.barrier.file import FILE_NAME
 from frtcbf.barrier.network import Barrier
 from frtcbf.devices import threads
-from frtcbf.errors import Interrupted
+from frtcbf.errors import InputError, Interrupted
 from frtcbf.learning import plan
 from frtcbf.learning.callbacks import Supervisor
+from frtcbf.learning.context import Context
 from frtcbf.learning.data import BarrierData
+from frtcbf.learning.initialisation import with_ellipsoids
+from frtcbf.learning.keeping import keep_valid
 from frtcbf.learning.launch import fit_module
 from frtcbf.learning.module import BarrierModule
 from frtcbf.learning.progress import Progress, pack, recipe, unpack, write_checkpoint
-from frtcbf.learning.stage import Context, Stage, begin_stage, restore_stage
+from frtcbf.learning.stage import Stage, begin_stage, restore_stage
 from frtcbf.learning.tracking import Tracker
 from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL, Findings
 from frtcbf.proof.statistics import safe_set_size
@@ -33,7 +37,8 @@ from frtcbf.proof.verdict import CONDITION_NAMES, Judge, Verdict, shared_search
 # A barrier goes to the proof early only with this share of each margin: thin ones prove slowly.
 _READY = 0.25
 _LAST_CHANCE = 1e-3  # the share that will do when an attempt ends
-_WORTHWHILE_GROWTH = 1.01
+# Past 5 states a large network is seldom proved, so beside a valid barrier it gets only this long.
+_SHORT_PROOF = 40.0
 _COUNTEREXAMPLES = 16  # asked of one proof; as many as the sampler takes in at once
 
 
@@ -55,7 +60,7 @@ class Training:
         self.settings, self.problem = context.settings, context.geometry.problem
         self.progress = Progress(**saved["progress"]) if saved else Progress()
         self.started = started - self.progress.seconds
-        self.diverged, self.threads = False, torch.get_num_threads()
+        self.diverged, self.is_done, self.threads = False, False, torch.get_num_threads()
         self.stage: Stage | None = None
         self.optimizer: torch.optim.Optimizer | None = None
         self.optimizer_state: dict[str, Any] | None = None
@@ -75,9 +80,15 @@ class Training:
         progress = self.progress
         while True:
             if self.stage is None:
-                if progress.best and (ending := self._finished() or self._out_of_budget()):
+                self.stop_if_signalled()
+                if (attempt := self._next_attempt()) is None:
+                    return self._finished()
+                if progress.best and (ending := self._out_of_budget()):
                     return ending
-                self._begin_stage()
+                if attempt.kind == "ellipsoids":
+                    self._add_ellipsoids(attempt)
+                    continue
+                self._begin_stage(attempt)
             self.stop_if_signalled()
             if self.check_is_due() and self.check():
                 continue
@@ -95,15 +106,26 @@ class Training:
                 self.context.device,
             )
             if self.diverged:
-                return f"the loss turned NaN by step {progress.total_steps}"
+                self._end_attempt(self.stage.attempt, "diverged")
+
+    def _next_attempt(self) -> plan.Attempt | None:
+        progress = self.progress
+        valid, near_miss = (
+            packed and unpack(packed).architecture
+            for packed in (progress.best if progress.has_valid else None, progress.near_miss)
+        )
+        now = plan.Situation(
+            progress.history, valid or None, near_miss or None, self.context.has_regulator
+        )
+        return plan.next_attempt(self.problem, self.settings, now)
 
     def _finished(self) -> str:
-        progress = self.progress
-        if not progress.has_valid:
-            attempts = self.settings.trainer.attempts
-            return f"all {attempts} attempts stalled" if progress.attempt >= attempts else ""
-        grown = progress.idle_rounds >= 2 or progress.growth_rounds >= plan.GROWTH_ROUNDS
-        return "the barrier is valid" if grown or not self.settings.grow else ""
+        self.is_done = True
+        if self.progress.has_valid:
+            return "the barrier is valid"
+        outcomes = [outcome for _, outcome in self.progress.history]
+        spoilt = f", {count} on a NaN loss" if (count := outcomes.count("diverged")) else ""
+        return f"all {len(outcomes)} attempts stalled{spoilt}"
 
     def _out_of_budget(self) -> str:
         limit = self.settings.trainer.max_steps
@@ -115,70 +137,94 @@ class Training:
         trainer, states = self.settings.trainer, len(self.problem.domain)
         if trainer.max_seconds or trainer.max_steps:
             return trainer.max_seconds or float("inf")
-        return 300.0 if states <= 2 else 600.0 if states <= 6 else 1500.0
+        return 300.0 if states <= 2 else 600.0 if states <= 4 else 900.0 if states <= 6 else 1500.0
 
     def out_of_time(self) -> bool:
         return ranks.gather(time.monotonic() - self.started > self._budget())[0]
 
-    def _begin_stage(self) -> None:
+    def _begin_stage(self, attempt: plan.Attempt) -> None:
         progress = self.progress
-        packed = progress.best if progress.has_valid else progress.near_miss
-        previous = unpack(packed) if packed else None
-        shape = None if previous is None else previous.architecture
-        if shape is not None and progress.has_valid:
-            attempt = plan.growth_attempt(shape, self.problem, self.settings)
-        else:
-            attempt = plan.attempt_number(progress.attempt, self.problem, self.settings, shape)
+        previous = unpack(progress.near_miss) if progress.near_miss else None
         self.stage = begin_stage(self.context, attempt, progress.attempt, previous)
-        if self.progress.best is None:
-            self._keep(self.stage.barrier, -float("inf"), None)
+        self._keep_invalid(self.stage.barrier, -float("inf"))
         self.save()
 
-    def _end_stage(self) -> None:
+    def _end_attempt(self, attempt: plan.Attempt, outcome: str) -> None:
         self.stage = self.optimizer = self.optimizer_state = None
+        self.diverged = False
         self.progress.attempt += 1
+        self.progress.history.append((attempt.kind, outcome))
         self.progress.step = self.progress.checked_step = 0
+        self.save()
+
+    def _add_ellipsoids(self, attempt: plan.Attempt) -> None:
+        progress, outcome = self.progress, "idle"
+
+        def design() -> dict[str, Any] | None:
+            valid = progress.best_barrier() if progress.has_valid else None
+            barrier = with_ellipsoids(self.context, attempt, valid)
+            return None if barrier is None else pack(barrier)
+
+        if packed := ranks.from_first(design):
+            barrier, key = unpack(packed).to(self.context.device), ("ellipsoids", progress.attempt)
+            verdict = self._judge(barrier, shared_search(barrier, self.context.geometry, key), key)
+            outcome = verdict.verdict
+            self._keep_invalid(barrier, -1.0)
+        elif progress.best is None and self.settings.model.hidden == []:
+            raise InputError(
+                "no equilibrium in X can be held; add it, or allow a network", "sets.initial"
+            )
+        self._end_attempt(attempt, outcome)
 
     def check_is_due(self) -> bool:
         assert self.stage is not None
-        progress, trainer = self.progress, self.settings.trainer
-        ends = progress.step == self.stage.attempt.steps
-        return progress.step > progress.checked_step and (
-            ends or progress.step % trainer.check_every == 0
+        step, attempt = self.progress.step, self.stage.attempt
+        ends = step in (attempt.steps, *attempt.ends)
+        return step > self.progress.checked_step and (
+            ends or step % self.settings.trainer.check_every == 0
         )
 
     def check(self) -> bool:
         """Search for violations and, if there is none, judge. True if the attempt is over."""
         stage, progress = self.stage, self.progress
         assert stage is not None
-        barrier = stage.average.frozen(self.context.device)
-        ends, key = progress.step == stage.attempt.steps, (self.settings.seed, progress.total_steps)
+        attempt, is_over = stage.attempt, False
+        if progress.step > attempt.first_search:
+            is_over = self._examine(stage)
+        if not is_over:
+            progress.checked_step = progress.step
+            self.save()
+        return is_over
+
+    def _examine(self, stage: Stage) -> bool:
+        progress, attempt = self.progress, stage.attempt
+        barrier, key = (
+            stage.average.frozen(self.context.device),
+            (self.settings.seed, progress.total_steps),
+        )
         findings, score = self._search(stage, barrier, key)
-        may_stop = self.settings.trainer.stop_when_valid and not stage.attempt.grows
-        verdict = None
-        if (may_stop and score >= _READY) or (ends and score > _LAST_CHANCE):
+        ends, verdict = progress.step in (attempt.steps, *attempt.ends), None
+        if (self.settings.trainer.stop_when_valid and score >= _READY) or (
+            ends and score > _LAST_CHANCE
+        ):
             verdict = self._judge(barrier, findings, key)
         margins = {f"margin/{CONDITION_NAMES[c]}": margin for c, margin in findings.margins.items()}
         self.tracker.log(progress.total_steps, margins)
         for condition in findings.broken:
-            stage.sampler.remember(condition, findings.states[condition])
+            if condition != INITIAL or self.problem.has_initial:
+                stage.sampler.remember(condition, findings.states[condition])
         if verdict and verdict.condition is not None:
             state = self.context.geometry.points.new_tensor(verdict.counterexamples * 8)
             stage.sampler.remember(verdict.condition, state)
             self.context.geometry.require_defined(state[self.problem.initial.level(state) >= 0])
-        valid = verdict if verdict and verdict.is_valid else None
-        if stage.attempt.grows:
-            if ends:
-                self._finish_growth_round(barrier, valid)
-        elif valid or (progress.best is not None and score >= progress.best["score"]):
-            self._keep(barrier, min(score, 0.0) if verdict and not valid else score, valid)
-        progress.checked_step = progress.step
-        if over := ends or valid is not None:
+        self._keep_invalid(barrier, min(score, 0.0) if verdict else score)
+        if progress.step < attempt.steps and not (verdict and verdict.is_valid):
+            return False
+        if attempt.kind == "small":
             is_near = _is_near_miss(findings, self.context.room.rate)
             progress.near_miss = pack(barrier) if is_near else None
-            self._end_stage()
-        self.save()
-        return over
+        self._end_attempt(attempt, verdict.verdict if verdict else "unknown")
+        return True
 
     def _search(self, stage: Stage, barrier: Barrier, key: object) -> tuple[Findings, float]:
         """The findings, and the least share of its target that a margin has."""
@@ -193,49 +239,42 @@ class Training:
         if stage is None or progress.has_valid or progress.step == progress.checked_step:
             return
         barrier = stage.average.frozen(self.context.device)
-        _, score = self._search(stage, barrier, "latest")
-        if progress.best and score >= progress.best["score"]:
-            self._keep(barrier, score, None)
+        self._keep_invalid(barrier, self._search(stage, barrier, "latest")[1])
 
     def _judge(self, barrier: Barrier, findings: Findings, key: object) -> Verdict:
+        """A valid barrier is kept, unless there is a better one."""
         self.save()  # a proof can take minutes
-        judge = Judge(barrier, self.context.geometry, self.settings.proof, key)
+        progress, geometry, settings = self.progress, self.context.geometry, self.settings.proof
+        if progress.has_valid and barrier.layers and len(self.problem.domain) > 5:
+            seconds = _SHORT_PROOF if settings.seconds is None else settings.seconds
+            settings = dataclasses.replace(settings, seconds=seconds)
+        judge = Judge(barrier, geometry, settings, key)
         with threads(self.threads):
             verdict = judge.decide(
-                findings, self.progress.trials, self.settings.trainer.progress_bar, _COUNTEREXAMPLES
+                findings, progress.trials, self.settings.trainer.progress_bar, _COUNTEREXAMPLES
             )
         self.stop_if_signalled()
-        self.progress.trials += 1
-        self.progress.proof_seconds += verdict.proof["seconds"] if verdict.proof else 0.0
+        progress.trials += 1
+        progress.proof_seconds += verdict.proof["seconds"] if verdict.proof else 0.0
         if verdict.is_valid:
             judge.leave_proof(usual_path(self.folder, barrier, self.problem))
-            verdict.safe_set = ranks.gather(safe_set_size(barrier, self.context.geometry))[0]
+            verdict.safe_set = ranks.gather(safe_set_size(barrier, geometry))[0]
+            keep_valid(progress, CBF(barrier, self.problem, verdict.verdict), verdict, self.folder)
         return verdict
 
-    def _finish_growth_round(self, barrier: Barrier, verdict: Verdict | None) -> None:
-        """A grown barrier replaces the last valid one only if larger and as well certified."""
-        progress, gain = self.progress, 0.0
-        assert progress.best is not None
-        before = progress.best["verdict"]
-        if verdict and verdict.safe_set and verdict.verdict in ("proved", before["verdict"]):
-            gain = verdict.safe_set["volume"] / max(before["safe_set"]["volume"], 1e-300)
-        if gain > 1:
-            self._keep(barrier, progress.best["score"], verdict)
-        progress.growth_rounds += 1
-        progress.idle_rounds = 0 if gain >= _WORTHWHILE_GROWTH else progress.idle_rounds + 1
-
-    def _keep(self, barrier: Barrier, score: float, verdict: Verdict | None) -> None:
-        judged = verdict and dict(vars(verdict))
-        self.progress.best = pack(barrier) | {"score": score, "verdict": judged}
-        if verdict and ranks.rank() == 0:
-            CBF(barrier, self.problem, verdict.verdict).save(self.folder / FILE_NAME)
+    def _keep_invalid(self, barrier: Barrier, score: float) -> None:
+        """Until one is valid, the nearest to it stands for the run."""
+        best = self.progress.best
+        if best is None or (not self.progress.has_valid and score > best["score"]):
+            self.progress.best = pack(barrier) | {"score": score, "verdict": None}
 
     def stop_if_signalled(self) -> None:
         if number := max(ranks.gather(signals.received())):
             self.save()
+            kept = f"the best valid barrier so far is {self.folder / FILE_NAME}; "
             raise Interrupted(
                 f"stopped by {signal.Signals(number).name} at step {self.progress.total_steps}; "
-                f"continue with resume=true run_dir={self.folder}",
+                f"{kept * self.progress.has_valid}continue with resume=true run_dir={self.folder}",
                 128 + number,
             )
 

@@ -198,6 +198,11 @@ class Dynamics:
         """f at the middle of the disturbance set."""
         return self(x, u, constant(self.disturbances.middle, x))
 
+    def control_field(self, x: Tensor, change: Tensor) -> Tensor:
+        """What a change of the control from the middle of its set does to f."""
+        middle = constant(self.controls.middle, x)
+        return (self.undisturbed(x, middle + change) - self.undisturbed(x, middle - change)) / 2
+
 
 def broadcast_rows(*tensors: Tensor) -> list[Tensor]:
     # Torch's own function takes most of a second to import SymPy.

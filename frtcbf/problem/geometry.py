@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from frtcbf.errors import InputError
+from frtcbf.problem.extent import Extent
 from frtcbf.problem.membership import Found, escape
 from frtcbf.problem.pieces import pieces
 from frtcbf.problem.problem import Problem
 from frtcbf.problem.review import Review, review
 from frtcbf.problem.sampling import THIN, sample_piece, shoot_rays
-from frtcbf.problem.sets import Atom, StateSet
+from frtcbf.problem.sets import Atom, Inequality, StateSet, intersection
 from frtcbf.symbolic.graph import Expression
 from frtcbf.symbolic.program import Program
 from frtcbf.tensors import Random, constant
@@ -20,14 +21,16 @@ _SAMPLES = 4096
 
 
 class Geometry:
-    """The same for every seed and rank. Its tensors are float64, on the CPU."""
+    """The same for every seed and rank. Its tensors are float64, on the CPU.
+
+    Without a C, the states that lie deepest in X stand in for its samples.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, domain = problem, problem.domain
         random = Random("geometry")
-        samples = {
-            piece: sample_piece(piece, _SAMPLES, random) for piece in pieces(problem.initial)
-        }
+        parts = pieces(problem.initial) if problem.has_initial else [self._core()]
+        samples = {piece: sample_piece(piece, _SAMPLES, random) for piece in parts}
         samples = {piece: x for piece, x in samples.items() if len(x)}
         if not samples:
             raise InputError(
@@ -50,6 +53,21 @@ class Geometry:
         )
         self.points = torch.cat([self.interior, self.surface, *corners])
         self._clearance = Program(domain.names, [problem.allowed.combine(self._normalised)])
+
+    @cached_property
+    def extent(self) -> Extent:
+        return Extent(self.problem)
+
+    @property
+    def initial_points(self) -> Tensor:
+        """`points`, or none if there is no C."""
+        return self.points if self.problem.has_initial else self.points[:0]
+
+    def _core(self) -> StateSet:
+        """The states of X that are at least half as deep as the deepest."""
+        extent, allowed = self.extent, self.problem.allowed
+        deep = extent.depth.slack - float(extent.distance(extent.samples).max()) / 2
+        return intersection(allowed.domain, [allowed, Inequality(allowed.domain, deep)])
 
     def _normalised(self, atom: Atom) -> Expression:
         """The level in units of its mean size over C."""
@@ -79,6 +97,8 @@ class Geometry:
         problem, domain = self.problem, self.problem.domain
         for mistake in self.review.mistakes:
             raise InputError(mistake.text, mistake.key)
+        if not problem.has_initial:
+            return
         if self.escape.state is not None:
             raise InputError(
                 f"it passes the edge of the domain, as at ({domain.describe(self.escape.state)}); "

@@ -67,9 +67,12 @@ class Problem:
         self.may_jump = name_list(system.get("may_jump"), periodic, "system.may_jump")
         self.controls = _read_inputs(system, "control", self.names)
         self.disturbances = _read_inputs(system, "disturbance", self.names)
-        sets = record(self._data["sets"], "sets", ["initial"], ["constraint", "obstacles"])
+        sets = record(self._data["sets"], "sets", [], ["initial", "constraint", "obstacles"])
         parser = SetParser(self.domain, self.names)
-        self.initial = parser.parse(sets["initial"], "sets.initial")
+        self.has_initial = sets.get("initial") is not None  # if not, C is empty
+        self.initial = parser.parse(
+            sets["initial"] if self.has_initial else "0 >= 1", "sets.initial"
+        )
         self.constraint = parser.constraint(sets.get("constraint"), sets.get("obstacles"))
         self.function = dynamics
         self.dynamics = self._read_dynamics(system["dynamics"])

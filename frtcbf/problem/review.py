@@ -62,7 +62,8 @@ def review(problem: Problem, initial_states: Tensor) -> Review:
             fix = "a union keeps every state of each member" if is_union else "check its numbers"
             text = f"it cuts nothing from the domain; {fix}, and their units"
             found.warnings.append(Remark(part.key, text))
-    _review_initial(problem.initial, found)
+    if problem.has_initial:
+        _review_initial(problem.initial, found)
     found.mistakes += [*_seams(problem, initial_states), *_tolerances(problem)]
     found.warnings += _unused_inputs(problem)
     return found

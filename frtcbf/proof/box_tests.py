@@ -39,7 +39,7 @@ def compiled(task: Task, claim: Claim, kind: str, batch: int | None) -> Task | N
     if not task.low.is_cpu:
         return None
     dynamics, plain = claim.dynamics, in_torch(task, claim, kind, None)
-    tape = getattr(ClaimTape(claim.barrier, claim.problem, task.frame), f"for_{kind}")()
+    tape = getattr(ClaimTape(claim, task.frame), f"for_{kind}")()
     held = len(dynamics.gridded_controls) if kind == "barrier" else 0
     if (kernel := Kernel.build(tape, len(task.low), held)) is None:
         return None

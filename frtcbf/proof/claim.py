@@ -5,13 +5,14 @@ True only if it really breaks at the given state.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
 from frtcbf.barrier.network import Barrier
 from frtcbf.barrier.operations import FORMS
+from frtcbf.barrier.saturation import allowance_lines
 from frtcbf.problem.dynamics import Fields, inner_product
 from frtcbf.problem.function_dynamics import FunctionDynamics
 from frtcbf.problem.inputs import InputSet
@@ -29,10 +30,20 @@ _CONFIRMING_PUSHES = 4096
 
 
 class Claim:
-    def __init__(self, barrier: Barrier, problem: Problem) -> None:
+    """About one piece of W; the others are its `rivals`. Condition 1 is about them all."""
+
+    def __init__(self, barrier: Barrier, problem: Problem, piece: int = 0) -> None:
         if barrier.reference.dtype != torch.float64:
             raise TypeError("proofs run in float64; pass barrier.frozen()")
-        self.barrier, self.problem, self.dynamics = barrier, problem, problem.dynamics
+        self.rivals = barrier.pieces()
+        self.barrier, self.problem, self.dynamics = (
+            self.rivals.pop(piece),
+            problem,
+            problem.dynamics,
+        )
+        # Condition 3 is about the pieces before their saturation.
+        self.unsaturated = [piece.unsaturated() for piece in (self.barrier, *self.rivals)]
+        self.lines = allowance_lines(barrier.architecture.saturation)
         # Periodic states along which W lacks that period. S must keep off their ends.
         domain = problem.domain
         self.seams = [
@@ -42,13 +53,17 @@ class Claim:
         ]
 
     def value(self, x: Affine) -> Affine:
-        return self.barrier.evaluate(x, FORMS, gradient=False)[0].column(0)
+        return _enclose(self.barrier, x)
 
     def initial_holds(self, x: Affine) -> Tensor:
         """Wherever W <= 0, the state is outside C."""
-        value = self.value(x)
-        outside = surely(self.problem.initial, False, x, lambda form: positive_given(form, -value))
-        return (value.lower > 0) | outside
+        values = [_enclose(piece, x) for piece in (self.barrier, *self.rivals)]
+
+        def is_positive(form: Affine) -> Tensor:
+            return _any(positive_given(form, -value) for value in values)
+
+        outside = surely(self.problem.initial, False, x, is_positive)
+        return _any(value.lower > 0 for value in values) | outside
 
     def constraint_holds(self, x: Affine) -> Tensor:
         value = self.value(x)
@@ -59,14 +74,18 @@ class Claim:
         return self.value(x).upper < 0
 
     def barrier_holds(self, x: Affine) -> Tensor:
-        value, gradient, _ = self.barrier.evaluate(x, FORMS)
+        piece, *rivals = self.unsaturated
+        value, gradient, _ = piece.evaluate(x, FORMS)
         value = value.column(0)
-        holds = value.upper < 0
+        leads = [value - _enclose(rival, x) for rival in rivals]
+        holds = _any([value.upper < 0, *(positive_given(-lead, value) for lead in leads)])
         (rows,) = (~holds).nonzero(as_tuple=True)
         if len(rows):
             value = value.rows(rows)
             rate = self._rate_from_below(x.rows(rows), gradient.rows(rows), value)
-            holds[rows] = positive_given(rate + value * self.problem.gamma, value)
+            givens, gamma = [value, *(lead.rows(rows) for lead in leads)], self.problem.gamma
+            sides = [rate + (value * slope + offset) * gamma for slope, offset in self.lines]
+            holds[rows] = _any(positive_given(side, given) for side in sides for given in givens)
         return holds
 
     def _rate_from_below(self, x: Affine, gradient: Affine, value: Affine) -> Affine:
@@ -118,11 +137,12 @@ class Claim:
     def confirms(self, condition: int, state: Tensor) -> bool:
         problem, x = self.problem, Affine.from_box(state[None], state[None])
         value = self.value(x)
+        rivals = [_enclose(rival, x) for rival in self.rivals]
         if condition == INITIAL:
             inside = surely(problem.initial, True, x)
             # A set without volume has no state that is surely inside; its formula is exact there.
             inside |= problem.initial.level(state) == 0
-            return bool(inside & (value.upper < 0))
+            return bool(inside) and all(form.upper < 0 for form in (value, *rivals))
         if not (value.lower >= 0 and problem.domain.contains(state)):
             return False
         if condition == CONSTRAINT:
@@ -132,6 +152,8 @@ class Claim:
             undefined = problem.constraint.level(state).isnan()
             return on_wall or bool(outside | undefined) or self._jumps_at_seam(state, value)
         assert condition == BARRIER
+        if not all(rival.upper <= value.lower for rival in rivals):
+            return False
         gradient = self.barrier.value_and_gradient(state)[1]
         if self.dynamics.hamiltonian(state, gradient).isnan():
             return True
@@ -174,6 +196,14 @@ class Claim:
                 rate = rate + _support(dynamics.linear_controls, products[1:])
             beaten |= (rate + value.upper * self.problem.gamma).upper <= 0
         return bool(beaten.all())
+
+
+def _enclose(piece: Barrier, x: Affine) -> Affine:
+    return piece.evaluate(x, FORMS, gradient=False)[0].column(0)
+
+
+def _any(truths: Iterable[Tensor]) -> Tensor:
+    return functools.reduce(torch.logical_or, truths)
 
 
 def input_doubt(inputs: InputSet) -> list[float]:

@@ -12,11 +12,10 @@ from torch import Tensor
 from frtcbf.barrier.network import Barrier
 from frtcbf.codegen.compiler import compile_library, in_threads, templates, workers
 from frtcbf.problem.inputs import InputSet
-from frtcbf.problem.problem import Problem
 from frtcbf.problem.sets import Combination, Complement, StateSet
 from frtcbf.problem.symbolic_dynamics import SymbolicDynamics
 from frtcbf.proof.branching import Frame
-from frtcbf.proof.claim import input_doubt
+from frtcbf.proof.claim import Claim, input_doubt
 from frtcbf.proof.tape import Code, Signed, Tape, Value
 
 MOST_SYMBOLS = 16  # the rounding allowance covers sums of this many sides' terms
@@ -77,18 +76,22 @@ class Kernel:
 
 
 class ClaimTape(Tape):
-    """It starts with the state and W. Each `for_*` method finishes it for one test."""
+    """It starts with the state. Each `for_*` method finishes it for one test."""
 
-    def __init__(self, barrier: Barrier, problem: Problem, frame: Frame | None) -> None:
+    def __init__(self, claim: Claim, frame: Frame | None) -> None:
         super().__init__()
-        self.problem, count = problem, len(problem.domain)
+        self.problem, count = claim.problem, len(claim.problem.domain)
         x = self.vector([self.emit(Code.SIDE, option=axis) for axis in range(count)])
         if frame is not None:
             x = self.linear(x, *frame)
             self._accept_beyond_walls(self.entries(x))
-        value, gradient, _ = barrier.evaluate(x, self)
-        self.x, self.gradient = self.entries(x), self.entries(gradient)
-        self.value = self.node(self.entries(value)[0])
+        self.claim, self.state, self.x = claim, x, self.entries(x)
+
+    def _record(self, piece: Barrier, *rivals: Barrier) -> None:
+        value, gradient, _ = piece.evaluate(self.state, self)
+        others = (rival.evaluate(self.state, self, gradient=False)[0] for rival in rivals)
+        self.value, *self.rivals = (self.node(self.entries(each)[0]) for each in (value, *others))
+        self.gradient = self.entries(gradient)
 
     def _accept_beyond_walls(self, x: Sequence[Value]) -> None:
         domain = self.problem.domain
@@ -97,36 +100,46 @@ class ClaimTape(Tape):
                 self.accept(self.positive((sign, self.add(x[axis], edge, -1.0)), blamed=False))
 
     def for_initial(self) -> Tape:
-        self.accept(self.positive((1.0, self.value)))
-        self.accept(self._surely(self.problem.initial, False, (-1.0, self.value)))
+        self._record(self.claim.barrier, *self.claim.rivals)
+        values = [self.value, *self.rivals]
+        for value in values:
+            self.accept(self.positive((1.0, value)))
+        self.accept(self._surely(self.problem.initial, False, [(-1.0, value) for value in values]))
         return self.pruned()
 
     def for_face(self) -> Tape:
+        self._record(self.claim.barrier)
         self.accept(self.positive((-1.0, self.value)))
         return self.pruned()
 
     def for_constraint(self) -> Tape:
+        self._record(self.claim.barrier)
         self.accept(self.positive((-1.0, self.value)))
-        self.accept(self._surely(self.problem.constraint, True, (1.0, self.value)))
+        self.accept(self._surely(self.problem.constraint, True, [(1.0, self.value)]))
         return self.pruned()
 
-    def _surely(self, region: StateSet, inside: bool, given: Signed) -> int:
+    def _surely(self, region: StateSet, inside: bool, givens: list[Signed]) -> int:
         if isinstance(region, Complement):
-            return self._surely(region.part, not inside, given)
+            return self._surely(region.part, not inside, givens)
         if isinstance(region, Combination):
             join = Code.BOTH if inside == (region.operation == "min") else Code.EITHER
-            return self._joined(join, [self._surely(part, inside, given) for part in region.parts])
+            return self._joined(join, [self._surely(part, inside, givens) for part in region.parts])
         level = self.node(region.program(self.x, self.scalar)[0])
-        return self.positive((1.0 if inside else -1.0, level), [given])
+        return self.positive((1.0 if inside else -1.0, level), givens)
 
     def _joined(self, code: Code, truths: list[int]) -> int:
         return functools.reduce(lambda *pair: self.emit(code, pair), truths)
 
     def for_barrier(self) -> Tape:
         """The gridded controls come with each box, after its sides."""
-        dynamics, within = self.problem.dynamics, (1.0, self.value)
+        self._record(*self.claim.unsaturated)
+        dynamics, givens = self.problem.dynamics, [(1.0, self.value)]
         assert isinstance(dynamics, SymbolicDynamics)
         self.accept(self.positive((-1.0, self.value), blamed=False))
+        for rival in self.rivals:  # the piece answers only where it may be the largest
+            lead = self.add(self.value, rival, -1.0)
+            self.accept(self.positive((-1.0, lead), blamed=False))
+            givens.append((1.0, lead))
         held = [
             self.emit(Code.HELD, numbers=[doubt], option=len(self.x) + index)
             for index, doubt in enumerate(input_doubt(dynamics.gridded_controls))
@@ -144,11 +157,19 @@ class ClaimTape(Tape):
         if controls:
             # One control for all nodes, since the claim is a max-min. No gain depends on the node.
             scaled = [self.multiply(*pair) for pair in zip(gains, controls.half, strict=True)]
-            inputs = [bases[len(bases) // 2], self.value, *scaled]
-            first = self.emit(Code.CONTROLS, inputs, [1, 1], rows=count, option=controls.is_round)
+            inputs = [bases[len(bases) // 2], *(given for _, given in givens), *scaled]
+            first = self.emit(
+                Code.CONTROLS, inputs, [1] * (1 + len(givens)), rows=count, option=controls.is_round
+            )
             effect = self.dot(range(first, first + count), scaled)
             bases = [self.add(base, effect) for base in bases]
-        self.accept(self._joined(Code.BOTH, [self.positive((1.0, b), [within]) for b in bases]))
+        for index, (slope, offset) in enumerate(self.claim.lines):
+            sides = bases
+            if (slope, offset) != (1.0, 0.0):  # the bases hold gamma times the value already
+                more = self.sum([(slope, self.value), (-1.0, self.value)], offset)
+                sides = [self.sum([(1.0, base), (self.problem.gamma, more)]) for base in bases]
+            truths = [self.positive((1.0, side), givens, blamed=not index) for side in sides]
+            self.accept(self._joined(Code.BOTH, truths))
         return self.pruned()
 
     def _at_middle(self, inputs: InputSet, gains: list[int]) -> int:

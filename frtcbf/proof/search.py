@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from frtcbf.barrier.network import Barrier
+from frtcbf.barrier.saturation import allowance
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.sampling import Level, shoot_rays
 from frtcbf.proof.descent import Landscape, descend, spread_of
@@ -40,18 +41,23 @@ class Landscapes:
         self.uncovered = pair(barrier, initial)
         self.overreach = pair(geometry.clearance, barrier)
         self.island = pair(lambda x: -barrier(x), forbidden)
-        self.decay = Landscape(
-            self._decay_terms, barrier, self.problem.dynamics.linear_controls.is_round
-        )
+        is_round = self.problem.dynamics.linear_controls.is_round
+        self.decay = Landscape(self._decay_terms, self._allowance, is_round)
         self.by_condition = {
             INITIAL: self.uncovered,
             CONSTRAINT: self.overreach,
             BARRIER: self.decay,
         }
 
+    def _allowance(self, x: Tensor) -> Tensor:
+        value = self.barrier.by_piece(x, gradient=False, saturated=False)[0].amax(-1)
+        return allowance(value, self.barrier.architecture.saturation)
+
     def _decay_terms(self, x: Tensor) -> Tensor:
+        """Before any saturation, whose plateau would hide the slope that a descent needs."""
         dynamics = self.problem.dynamics
-        value, gradient = self.barrier.value_and_gradient(x)
+        value, gradient = self.barrier.value_and_gradient(x, saturated=False)
+        value = allowance(value, self.barrier.architecture.saturation)
         drift, gain, gridded = dynamics.best_terms(x, gradient)
         controls = dynamics.linear_controls
         if self.thorough and dynamics.disturbances:
@@ -68,6 +74,7 @@ class Findings:
     """By condition: the lowest margin found, and the worst states, the very worst first.
 
     The margins are W on C, the clearance of X on S, and the left side of condition 3 on S.
+    Without a C, the first is the highest W, and its states are the highest.
     """
 
     margins: dict[int, float]
@@ -98,6 +105,10 @@ def explore(barrier: Barrier, geometry: Geometry, count: int, random: Random) ->
     starts = geometry.points.to(barrier.reference)
     floor = 1e-6 * constant(domain.width, starts)
     seeds = torch.cat([domain.sample(4 * count, random), random.choice(starts, count // 4)])
+    if barrier.architecture.pieces > 1 or not geometry.problem.has_initial:
+        # An ellipsoid that does not hold C can be too small for uniform samples to meet.
+        centers = domain.clamp(barrier.centers())
+        seeds = torch.cat([seeds, centers.repeat(count // 8, 1)])
     seeds = seeds[in_chunks(barrier, seeds) >= 0]
     inside = random.choice(seeds if len(seeds) else starts, count)
     for halvings in (12, 12, 22):
@@ -136,12 +147,19 @@ def search(
     island_heights, islands = lowest(landscapes.island, outer, whole)
     safe = torch.cat([safe, islands[island_heights <= 0]])
     initial = geometry.points.to(safe)
+    if geometry.problem.has_initial:
+        heights, x = lowest(
+            landscapes.uncovered, initial, spread_of(initial, 1e-9 * whole.diagonal())
+        )
+        # Rounding can put the samples of a thin piece of C outside it, where no descent starts.
+        heights = heights.clamp(max=in_chunks(barrier, initial).min())
+    else:
+        heights, order = in_chunks(barrier, safe).sort(descending=True)
+        x = safe[order]
     results = {
-        INITIAL: lowest(landscapes.uncovered, initial, spread_of(initial, 1e-9 * whole.diagonal())),
+        INITIAL: (heights, x),
         CONSTRAINT: lowest(landscapes.overreach, safe, found.metric),
         BARRIER: lowest(landscapes.decay, safe, found.metric),
     }
     margins = {condition: float(heights[0]) for condition, (heights, _) in results.items()}
-    # Rounding can put the samples of a thin piece of C just outside it, where no descent starts.
-    margins[INITIAL] = min(margins[INITIAL], float(in_chunks(barrier, initial).min()))
     return Findings(margins, {condition: x[:32].cpu() for condition, (_, x) in results.items()})

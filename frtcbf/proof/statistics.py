@@ -63,15 +63,16 @@ def survey(
         between = domain.clamp(torch.lerp(starts, ends, random.uniform(_CHUNK, 1)))
         return domain.clamp(ends), between[level(between) >= 0]
 
-    counts = dict.fromkeys(DISTRIBUTIONS, 0)
+    counts = {name: 0 for name in DISTRIBUTIONS if problem.has_initial or name != "initial"}
     violations: dict[int, Tensor] = {}
     for _ in range(20 + 20 * needed // _CHUNK):
         if min(counts.values()) >= needed or violations or signals.received():
             break
         boundary, inside = ray(barrier, safe.inside, safe.metric)
-        starts = ray(problem.initial.level, initial, initial_metric)[1]
-        drawn = [boundary, inside, starts, domain.sample(_CHUNK, random)]
-        for name, x in zip(DISTRIBUTIONS, drawn, strict=True):
+        drawn = {"boundary": boundary, "inside": inside}
+        if problem.has_initial:
+            drawn["initial"] = ray(problem.initial.level, initial, initial_metric)[1]
+        for name, x in (drawn | {"domain": domain.sample(_CHUNK, random)}).items():
             counts[name] += len(x)
             for condition, landscape in landscapes.by_condition.items():
                 broken = x[landscape.height(landscape.terms(x)) <= 0]
@@ -80,7 +81,7 @@ def survey(
                 if len(broken):
                     violations[condition] = broken[:16].cpu()
     gathered = ranks.gather((counts, violations))
-    totals = {name: sum(part[name] for part, _ in gathered) for name in DISTRIBUTIONS}
+    totals = {name: sum(part[name] for part, _ in gathered) for name in counts}
     summary = {
         name: {
             "samples": count,

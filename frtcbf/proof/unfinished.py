@@ -26,6 +26,7 @@ def claim_id(barrier: Barrier, problem: Problem) -> str:
     weights = {name: weight.cpu() for name, weight in barrier.state_dict().items()}
     shape = describe(barrier.architecture)
     about = [shape[key] for key in ("center", "scale", "periodic", "beta", "anchor")]
+    about += [shape["saturation"]] if shape["saturation"] else []
     return checksum(json.dumps([about, problem.to_dict()]), weights)
 
 

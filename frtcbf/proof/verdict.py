@@ -22,6 +22,7 @@ from frtcbf.proof.search import BARRIER, BREACHES, CONSTRAINT, INITIAL, Findings
 from frtcbf.proof.settings import ProofSettings
 from frtcbf.proof.statistics import safe_set_size, survey
 from frtcbf.proof.unfinished import Unfinished, claim_id
+from frtcbf.symbolic.affine import Affine
 from frtcbf.tensors import CPU, Random
 
 RESULT_VERSION = 1
@@ -99,9 +100,14 @@ class Judge:
             return self._end("unknown", "the weights are not finite")
         if (state := self.geometry.escape.state) is not None:
             return self._refuted(INITIAL, state, "a state of C lies beyond the domain")
-        if self._examine(findings or shared_search(self.barrier, self.geometry, self.key)):
+        findings = findings or shared_search(self.barrier, self.geometry, self.key)
+        if self._examine(findings):
             return result
+        if not self.geometry.problem.has_initial and not self._is_inhabited(findings):
+            return self._end("unknown", "no state of the safe set was found")
         seconds = self.settings.budget(len(domain)) if self.settings.enabled else 0.0
+        if self.prover.certifies and self.settings.seconds is None:
+            seconds *= len(self.prover.claims)  # each ellipsoid is a proof of its own
         if seconds:
             proof = self.prover.prove(
                 seconds,
@@ -121,6 +127,12 @@ class Judge:
                 return self._end("proved", "all three conditions hold at every state")
         return self._sample(trial)
 
+    def _is_inhabited(self, findings: Findings) -> bool:
+        """Without a C, condition 1 asks for one state of S."""
+        x = findings.states[INITIAL][:1].to(self.barrier.reference)
+        form = Affine.from_box(x, x)
+        return any(bool(claim.value(form).lower > 0) for claim in self.prover.claims)
+
     def leave_proof(self, path: Path) -> None:
         """Save a proof that only lacked time, so that it can go on."""
         if not (self.unfinished and self.result.proof) or self.result.verdict == "refuted":
@@ -139,7 +151,9 @@ class Judge:
         if self._examine(shared_search(self.barrier, self.geometry, self.key, effort=16)):
             return result
         if jump := worst_jump(
-            self.barrier, self.geometry, Random("jumps", self.key, device=self.prover.low.device)
+            self.barrier,
+            self.geometry,
+            Random("jumps", self.key, device=self.barrier.reference.device),
         ):
             result.margins["barrier"] = min(result.margins["barrier"], jump.margin)
             if jump.refutes:
@@ -149,7 +163,7 @@ class Judge:
             return self._end("unknown", "W may have a pole or a kink, which only a proof rules out")
         if self._margin_is_about_zero():
             return self._end("unknown", "a margin is about 0: too close to prove or to refute")
-        if self.prover.claim.seams and not (proof and proof["constraint"]["proved"]):
+        if self.prover.claims[0].seams and not (proof and proof["constraint"]["proved"]):
             return self._end("unknown", "W lacks the problem's period, and S may touch the seam")
         found = survey(self.barrier, self.geometry, self.settings, self.key, trial)
         if self._confirm(found.violations):
@@ -186,14 +200,14 @@ class Judge:
 
     def _confirm(self, suspects: dict[int, Tensor]) -> bool:
         for condition, states in suspects.items():
-            state = self.prover.confirmed(condition, states)
+            state = self.prover.refuter.confirmed(condition, states)
             if (agreed := ranks.gather(None if state is None else state.tolist())[0]) is not None:
                 self._refuted(condition, agreed)
                 return True
         return False
 
     def _refuted(self, condition: int, state: list[float], cause: str = "") -> Verdict:
-        problem, x = self.geometry.problem, self.prover.low.new_tensor(state)
+        problem, x = self.geometry.problem, self.barrier.reference.new_tensor(state)
         self.result.counterexample, self.result.condition = state, condition
         self.result.counterexamples = self.result.counterexamples or [state]
         if condition == BARRIER and problem.dynamics.hamiltonian(x, torch.ones_like(x)).isnan():

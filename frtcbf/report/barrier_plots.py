@@ -1,5 +1,6 @@
 """The pictures of a trained barrier."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,18 @@ from frtcbf.barrier.cbf import CBF
 from frtcbf.grid.solution import ValueFunction
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.room import Room
+from frtcbf.problem.sampling import Level
 from frtcbf.proof.search import affordable, explore
-from frtcbf.report.drawing import STYLES, Plane, legend, padded_bounds, panels, planes, tidy_center
+from frtcbf.report.drawing import (
+    SAVABLE_FILL,
+    STYLES,
+    Plane,
+    legend,
+    padded_bounds,
+    panels,
+    planes,
+    tidy_center,
+)
 from frtcbf.tensors import Random
 
 
@@ -26,10 +37,10 @@ class BarrierPlots:
         cbf: CBF,
         geometry: Geometry,
         tube: ValueFunction | None = None,
-        kernel: ValueFunction | None = None,
+        savable: tuple[str, Level] | None = None,
     ) -> None:
         self.barrier, self.problem, self.geometry = cbf.barrier, cbf.problem, geometry
-        self.tube, self.kernel, domain = tube, kernel, cbf.problem.domain
+        self.tube, self.savable, domain = tube, savable, cbf.problem.domain
         self.safe = explore(
             self.barrier, geometry, affordable(3000, self.barrier), Random("report")
         )
@@ -51,15 +62,25 @@ class BarrierPlots:
         plane.label(axes)
         return values
 
+    def _draw_savable(self, axes: Axes, plane: Plane) -> None:
+        if self.savable is None:
+            return
+        method, level = self.savable
+        if method == "policies":  # each state costs a rollout
+            plane = dataclasses.replace(plane, points=48)
+        values = plane.sample(level)
+        plane.fill(axes, values, SAVABLE_FILL)
+        plane.outline(axes, values, "viability kernel" if method == "grid" else "saved by policies")
+
     def safe_set(self) -> Figure:
         single = len(self.planes) == 1
         figure, all_axes = panels(len(self.planes), *((6.4, 5.6) if single else (4.2, 3.8)))
         curves = []
         for axes, plane in zip(all_axes, self.planes, strict=True):
+            self._draw_savable(axes, plane)
             values = self.draw_sets(axes, plane)
-            for solution, name in ((self.tube, "FRT of C"), (self.kernel, "viability kernel")):
-                if solution is not None:
-                    plane.outline(axes, plane.sample(solution.level_at), name)
+            if self.tube is not None:
+                plane.outline(axes, plane.sample(self.tube.level_at), "FRT of C")
             if len(plane.axes) == 1:
                 axes.plot(plane.ticks[0], plane.sample(self.hamiltonian), label="Hamiltonian")
                 plane.outline(axes, values, "safe set S")
@@ -88,9 +109,11 @@ class BarrierPlots:
 
     def projections(self) -> Figure:
         figure, all_axes = panels(len(self.planes))
-        clouds = {"safe set S": self.safe.boundary, "initial set C": self.geometry.points}
+        clouds = {"safe set S": self.safe.boundary, "initial set C": self.geometry.initial_points}
         for axes, plane in zip(all_axes, self.planes, strict=True):
             for name, cloud in clouds.items():
+                if not len(cloud):
+                    continue
                 points = cloud[:, list(plane.axes)].T
                 axes.plot(
                     *points, ".", markersize=2, alpha=0.5, color=STYLES[name]["color"], label=name
@@ -110,12 +133,9 @@ class BarrierPlots:
             ticks, values = line.ticks[0], line.sample(self.barrier)
             axes.axhline(0, color="#bbbbbb", linewidth=0.8)
             axes.plot(ticks, values, label="$W$", linewidth=2, **STYLES["safe set S"])
-            axes.plot(
-                ticks,
-                line.sample(self.problem.initial.level),
-                label="$h_C$",
-                **STYLES["initial set C"],
-            )
+            if self.problem.has_initial:
+                initial = line.sample(self.problem.initial.level)
+                axes.plot(ticks, initial, label="$h_C$", **STYLES["initial set C"])
             ceiling = self.ceiling_scale * line.sample(self.geometry.clearance)
             axes.plot(ticks, ceiling, label="$h_X$, scaled", **STYLES["constraint X"])
             if self.tube is not None:

@@ -26,7 +26,8 @@ STYLES: dict[str, dict[str, Any]] = {
     "FRT of C": {"color": "#2266cc", "linestyle": "-."},
     "viability kernel": {"color": "#dd8800", "linestyle": ":"},
 }
-SAFE_FILL = "#dcf1e8"
+STYLES["saved by policies"] = STYLES["viability kernel"]
+SAFE_FILL, SAVABLE_FILL = "#dcf1e8", "#fde9cc"
 
 
 def literal(text: str) -> str:

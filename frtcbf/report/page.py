@@ -9,10 +9,10 @@ import jinja2
 
 from frtcbf.barrier.cbf import CBF
 from frtcbf.files import write_atomically
-from frtcbf.grid.solution import ValueFunction
 from frtcbf.grid.viability import coarse_solution
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
+from frtcbf.problem.sampling import Level
 from frtcbf.report.barrier_plots import BarrierPlots, training_curves
 from frtcbf.report.drawing import save
 from frtcbf.report.summary import describe_result
@@ -21,8 +21,9 @@ REPORT = "report.html"
 _CAPTIONS = {
     "safe_set": (
         "The safe set",
-        "S is shaded. The Hamiltonian is the fastest rise of W that the control can force; on the "
-        "boundary it must be above 0. Any FRT and kernel come from a coarse grid.",
+        "S is green, and what could be saved beyond it is orange. The Hamiltonian is the fastest "
+        "rise of W that the control can force; on the boundary it must be above 0. "
+        "Any FRT and kernel come from a grid.",
     ),
     "projections": (
         "Projections",
@@ -65,11 +66,11 @@ def write_report(
     result: dict[str, Any],
     boxes: list[Any],
     metrics: list[dict[str, float]],
-    kernel: ValueFunction | None,
+    savable: tuple[str, Level] | None,
 ) -> list[Path]:
-    """Write the page, and give the paths of its pictures."""
+    """Write the page, and give the paths of its pictures. `savable` is a method and its level."""
     problem = cbf.problem
-    plots = BarrierPlots(cbf, geometry, coarse_solution(problem, "frt"), kernel)
+    plots = BarrierPlots(cbf, geometry, coarse_solution(problem, "frt"), savable)
     figures = {
         "safe_set": plots.safe_set(),
         "projections": plots.projections() if len(problem.domain) > 2 else None,

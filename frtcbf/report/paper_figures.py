@@ -77,7 +77,7 @@ def invariant_figure(problem: Problem, tube: ValueFunction) -> Figure:
 
 
 def learned_barrier(cbf: CBF, tube: ValueFunction, kernel: ValueFunction) -> tuple[Figure, Figure]:
-    plots = BarrierPlots(cbf, Geometry(cbf.problem), tube, kernel)
+    plots = BarrierPlots(cbf, Geometry(cbf.problem), tube, ("grid", kernel.level_at))
     return plots.safe_set(), plots.values()
 
 

@@ -3,10 +3,20 @@
 from typing import Any
 
 _CONDITIONS = {"initial": "C in S", "constraint": "S in X", "barrier": "barrier condition"}
+_SAVABLE = {"grid": "the viability kernel", "policies": "what optimised policies save"}
 
 
 def _number(value: float | None) -> str:
     return "undefined" if value is None else f"{value:.3g}"
+
+
+def _shares(size: dict[str, Any]) -> str:
+    wholes = {
+        "share_of_constraint": "X",
+        "share_of_savable": _SAVABLE.get(size.get("savable_by", "")),
+    }
+    known = {whole: size[key] for key, whole in wholes.items() if size.get(key) is not None}
+    return "".join(f", {100 * share:.3g}% of {whole}" for whole, share in known.items())
 
 
 def describe_result(result: dict[str, Any]) -> list[tuple[str, str]]:
@@ -18,9 +28,11 @@ def describe_result(result: dict[str, Any]) -> list[tuple[str, str]]:
         parts = [f"{label} {_number(margins[name])}" for name, label in _CONDITIONS.items()]
         lines.append(("worst margins", ", ".join(parts)))
     if size := result["safe_set"]:
-        share = size["share_of_constraint"]
-        of_constraint = "" if share is None else f", {100 * share:.3g}% of X"
-        lines.append(("safe set", f"volume {size['volume']:.4g}{of_constraint}"))
+        lines.append(("safe set", f"volume {size['volume']:.4g}{_shares(size)}"))
+    if larger := result.get("larger"):
+        size = larger["safe_set"]
+        lines.append(("larger set", f"only sampled: volume {size['volume']:.4g}{_shares(size)}"))
+        lines.append(("  to use it", f"give {larger['file']} wherever a run's folder goes"))
     if proof := result["proof"]:
         counts = [
             f"{proof[name]:,} {name}" for name in ("certificates", "boxes") if proof.get(name)

@@ -12,6 +12,7 @@ from frtcbf.tensors import constant, unit
 
 _BATCH = 2**19  # entries of matrices at a time
 _NEIGHBOURS = 3
+_WIDTH_BLAME = 0.05
 _PROBE_EVERY, _PROBES = 4, 4
 
 
@@ -109,7 +110,9 @@ class Certifier:
         narrowed = boxes.lerp(boxes.mean(1, keepdim=True), sides / 2).flatten(0, 1)
         gains = loss - self.claim.pose(narrowed).loss.view(len(self.axes), -1)
         widths = (boxes[:, 1] - boxes[:, 0]) * self.weights
-        wide = widths / widths.amax(-1, keepdim=True) * (0.02 * margins.abs())[:, None]
+        # Even with no deficit to speak of, or one side could be halved for ever.
+        stake = _WIDTH_BLAME * (margins.abs() + loss)
+        wide = widths / widths.amax(-1, keepdim=True) * stake[:, None]
         return (gains.T.clamp(min=0) + wide).nan_to_num(0.0, 0.0, 0.0)
 
     def _is_hopeless(self, boxes: Tensor) -> Tensor:

@@ -1,0 +1,142 @@
+"""Conditions 2 and 3 at given states, without units, for the piece that is largest at each."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from frtcbf.barrier.network import Barrier
+from frtcbf.barrier.saturation import allowance_lines
+from frtcbf.learning.guide import Guide
+from frtcbf.problem.extent import Extent
+from frtcbf.proof.quadratic_program import improve
+from frtcbf.tensors import constant, unit
+
+# Distances are in halves of the set's width.
+BAND = 0.02  # states this near to W = 0 count as on the boundary
+_VALLEY = 0.07  # being this far from a valley's floor is worth the whole usual rate of W
+_NUDGE = 0.005
+
+
+class Slacks(NamedTuple):
+    decay: Tensor  # the left side of condition 3, as a share of the usual rate of W there
+    depth: Tensor  # about how far inside S
+    clearance: Tensor  # of X from the boundary of S, less what is asked
+
+
+class Conditions:
+    def __init__(self, barrier: Barrier, extent: Extent, guide: Guide) -> None:
+        self.barrier, self.extent, self.problem = barrier, extent, extent.problem
+        self.margin, self.inset = 1.25 * guide.margin, guide.inset / 2
+        inside, dynamics = guide.inside.double(), self.problem.dynamics
+        size = torch.maximum((inside.amax(0) - inside.amin(0)) / 2, extent.half / 100)
+        speeds = extent.speeds(inside, steered=False)
+        self.rate = float((extent.speeds(inside, steered=True) / size).quantile(0.5))
+        self.rate = self.rate or self.problem.gamma
+        self.size, self.speeds = size.to(barrier.reference), speeds.to(barrier.reference)
+        self.lines = tuple(allowance_lines(barrier.architecture.saturation))
+        self.is_affine = not dynamics.gridded_controls or _is_affine_in_control(extent)
+
+    def __call__(self, x: Tensor, u: Tensor) -> Slacks:
+        value, gradient = self.barrier.value_and_gradient(x, saturated=False)
+        guarded = gradient.clone()
+        if guarded.requires_grad:  # states where f is undefined must not spread NaN
+            guarded.register_hook(lambda incoming: incoming.nan_to_num(0.0, 0.0, 0.0))
+        return self._slacks(x, value, guarded, u)
+
+    def _slacks(self, x: Tensor, value: Tensor, gradient: Tensor, u: Tensor) -> Slacks:
+        depth = value / (gradient.detach() * self.size).norm(dim=-1).clamp(min=1)
+        rate = self.problem.dynamics.rate(x, gradient, u)
+        slopes, offsets = constant(self.lines, x).T  # as the proof has it
+        allowance = self.problem.gamma * (value.detach().abs()[:, None] * slopes + offsets).amax(-1)
+        decay = torch.where(rate.isfinite(), (rate + allowance) / self._usual(gradient), -1.0)
+        distance = self.extent.distance(x)
+        clearance = torch.where(distance < BAND + self.inset, distance - depth - self.inset, 1.0)
+        return Slacks(decay, depth, clearance)
+
+    @torch.enable_grad()
+    def downhill(self, x: Tensor, u: Tensor) -> Tensor:
+        """The direction in which the lesser slack falls fastest; on the boundary, along it."""
+        x = x.detach().requires_grad_()
+        value, gradient = self.barrier.value_and_gradient(x, saturated=False)
+        slacks = self._slacks(x, value, gradient, u)
+        allowance = self.problem.gamma * (value - value.detach()) / self._usual(gradient)
+        (slope,) = torch.autograd.grad(
+            self.least(slacks._replace(decay=slacks.decay + allowance)).sum(), x
+        )
+        slope, normal = (
+            slope.nan_to_num(0.0, 0.0, 0.0) * self.size,
+            unit(gradient.detach() * self.size),
+        )
+        outward = (slope * normal).sum(-1).clamp(min=0) * (slacks.depth.detach() < BAND)
+        return unit(outward[:, None] * normal - slope)
+
+    def least(self, slacks: Slacks) -> Tensor:
+        """Each is 1 where it has just its margin. Most of a boundary lies near X's edge by design,
+        so the clearance counts only where it falls short."""
+        decay, clearance = slacks.decay / self.margin, 1 + slacks.clearance / self.inset
+        return torch.where(clearance < 1, torch.minimum(decay, clearance), decay)
+
+    def _usual(self, gradient: Tensor) -> Tensor:
+        """The rate of W under the drift at its usual speed; a little more where W is flat."""
+        return ((gradient.detach() * self.speeds).square().sum(-1) + (0.3 * self.rate) ** 2).sqrt()
+
+    @torch.no_grad()
+    def steered(self, x: Tensor) -> tuple[Slacks, Tensor]:
+        """The slacks, and a control for each state that is good across the nearest valley.
+
+        The Hamiltonian is lowest in a thin valley where a control has no effect. The extreme
+        control hides that valley from a sample beside it, and on its floor gives a gradient that
+        only moves it. This one maximises the least rate nearby, along the controls' own fields.
+        """
+        dynamics, controls = self.problem.dynamics, self.problem.controls
+        if not (controls and self.is_affine):
+            value, gradient = self.barrier.value_and_gradient(x, saturated=False)
+            u = dynamics.best_control(x, gradient)
+            return self._slacks(x, value, gradient, u), u
+        fields = dynamics.control_field(x[:, None], constant(controls.half, x).diag()).nan_to_num()
+        moves = _NUDGE * unit(fields / self.size) * self.size
+        probes = torch.cat([x[:, None], x[:, None] + moves], dim=1)
+        values, gradients = self.barrier.by_piece(probes, saturated=False)
+        value, piece = values[:, 0].max(-1)
+        gradients = gradients.take_along_dim(piece[:, None, None, None], -2)[:, :, 0]
+        drifts = (gradients * dynamics.undisturbed(probes, constant(controls.middle, x))).sum(-1)
+        gains = (gradients[:, :, None] * fields[:, None]).sum(-1)
+        tilt, bend = ((part[:, 1:] - part[:, :1]) / _NUDGE for part in (drifts[..., None], gains))
+        reach = _VALLEY**2 / (self._usual(gradients[:, 0]) + gains[:, 0].abs().sum(-1))
+        curvature = reach[:, None, None] * (bend[..., None] * bend[..., None, :]).sum(1)
+        pull = gains[:, 0] - reach[:, None] * (bend * tilt).sum(1)
+        best = _best_in_ball if controls.is_round else _best_in_cube
+        u = controls.from_unit(best(curvature.nan_to_num(), pull.nan_to_num()).nan_to_num())
+        return self._slacks(x, value, gradients[:, 0], u), u
+
+
+def _best_in_cube(curvature: Tensor, pull: Tensor) -> Tensor:
+    """About the u that maximises pull . u - u' curvature u / 2."""
+    curvature, pull = curvature.permute(1, 2, 0), pull.T
+    u, ones = torch.zeros_like(pull), torch.ones_like(pull[:, :1])
+    u = improve(curvature, pull, u, -ones, ones)
+    # Controls with like fields make Newton's step overshoot into a corner; sweeps bring it back.
+    for row in list(range(len(u))) * 2 * (len(u) - 1):
+        ascent = pull[row] - (curvature[row] * u).sum(0)
+        u[row] = (u[row] + ascent / (curvature[row, row] + 1e-20)).clamp(-1, 1)
+    return u.T
+
+
+def _best_in_ball(curvature: Tensor, pull: Tensor) -> Tensor:
+    """The same, by adjusting the multiplier of |u| <= 1."""
+    multiplier, identity = pull.norm(dim=-1) + 1e-20, torch.ones_like(pull[0]).diag()
+    for _ in range(4):
+        u = torch.linalg.solve_ex(curvature + multiplier[:, None, None] * identity, pull).result
+        multiplier = multiplier * u.norm(dim=-1).clamp(min=0.05)
+    return u
+
+
+def _is_affine_in_control(extent: Extent) -> bool:
+    """With the disturbance held; a gain that depends on it makes a control gridded all the same."""
+    dynamics, controls, x = extent.problem.dynamics, extent.problem.controls, extent.samples[:256]
+    middle, half = constant(controls.middle, x), constant(controls.half, x)
+    change = half * torch.linspace(0.4, 0.7, len(half), dtype=x.dtype, device=x.device)
+    rise = dynamics.undisturbed(x, middle + change) - dynamics.undisturbed(x, middle)
+    by_parts = (dynamics.control_field(x[:, None], half.diag()) * (change / half)[:, None]).sum(1)
+    return bool(((rise - by_parts).abs() <= 1e-4 * rise.abs().amax(0) + 1e-12).all())

@@ -1,0 +1,154 @@
+"""The guide: samples of a value function whose set is nearly all that can be saved.
+
+It is a barrier with slack, so a network that is fitted to it needs only a little repair.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from frtcbf.grid.kernel import fitted_kernel
+from frtcbf.grid.solution import ValueFunction
+from frtcbf.learning.policies import Policies
+from frtcbf.problem.extent import Extent
+from frtcbf.tensors import Random, constant
+
+MOST_GRID_STATES = 3  # with more, policies are both quicker and sharper
+_SAMPLES = 60_000
+SLACK, _INSET = 2.5, 0.6  # as multiples of the margin
+_THINNINGS = (1.0, 0.5, 0.2)  # of the margin, until the guide holds C
+_WIDEST_RAMP = 0.3  # the distance over which a target rises from 0 to most of 1
+_OVER_INITIAL = (0.005, 0.05)
+_CREASED = 0.002  # the share of the boundary on a crease that calls for two pieces
+_FALL = 0.15  # of a piece past its crease, in the times that the fastest state takes over half of X
+_SECOND_BEST = 0.2  # a policy is followed closely where its target is this near to the best
+
+
+@dataclass(frozen=True)
+class Guide:
+    states: Tensor  # (samples, n)
+    targets: Tensor  # (samples, pieces), between -1 and 1
+    exact: Tensor  # where a piece should equal its target; elsewhere that is only a ceiling
+    margin: float
+    inset: float  # how far the set keeps from X's edge
+    over_initial: float  # the least W that is asked on C
+
+    @property
+    def inside(self) -> Tensor:
+        """The samples in its set; if that is empty, those nearest to it."""
+        best = self.targets.amax(-1)
+        return self.states[best >= min(0.0, float(best.quantile(0.99)))]
+
+    @property
+    def edge(self) -> Tensor:
+        """The fifth of the samples that lie nearest to its boundary."""
+        return self.states[self.targets.amax(-1).abs().argsort()[: len(self.states) // 5]]
+
+    def to(self, like: Tensor) -> "Guide":
+        return dataclasses.replace(
+            self,
+            states=self.states.to(like),
+            targets=self.targets.to(like),
+            exact=self.exact.to(like.device),
+        )
+
+    def in_one_piece(self) -> "Guide":
+        targets = self.targets.amax(-1, keepdim=True)
+        return dataclasses.replace(self, targets=targets, exact=self.exact.any(-1, keepdim=True))
+
+
+def _inset(extent: Extent, initial: Tensor, margin: float) -> float:
+    return min([_INSET * margin, *(extent.distance(initial) / 3).tolist()])
+
+
+def _over_initial(values: Tensor, ramp: float) -> float:
+    """Where C only just fits, more would push the boundary into what cannot be saved."""
+    low, high = _OVER_INITIAL
+    return max(low, min([high, *(values.nan_to_num(torch.inf) / ramp / 2).tolist()]))
+
+
+def _ramp(values: Tensor) -> float:
+    inside = values[values > 0]
+    return min(_WIDEST_RAMP, float(inside.quantile(0.9))) if len(inside) else _WIDEST_RAMP
+
+
+def grid_guide(extent: Extent, initial: Tensor, margin: float, random: Random) -> Guide | None:
+    """From the viability kernel under slightly harder dynamics. `initial` holds samples of C."""
+    for share in _THINNINGS:
+        inset = _inset(extent, initial, share * margin)
+        kernel = fitted_kernel(extent, SLACK * share * margin, inset)
+        if kernel is None:
+            return None
+        if kernel.inside.any() and not (kernel.level_at(initial) < -inset).any():
+            break
+    assert kernel is not None
+    count = min(_SAMPLES, 2 * kernel.value.size)
+    x = kernel.domain.sample(8 * count, random)
+    values = kernel.level_at(x)
+    ramp = _ramp(values)
+    kept = random.uniform(len(x)) < 0.1 + (-((2 * values / ramp) ** 2)).exp()
+    x, values = x[kept][:count], values[kept][:count, None]
+    exact = torch.ones_like(values, dtype=torch.bool)
+    on_boundary = values[:, 0].abs() < ramp / 4
+    sides = [_sides(extent, kernel, x, index) for index in range(len(extent.problem.controls))]
+    if sides and on_boundary.any():
+        # Where the value is just the distance, a valley is the shape of X and no crease.
+        at_stake = on_boundary & (values[:, 0] < extent.distance(x) - 2 * inset)
+        pull, on_crease = max(sides, key=lambda side: int(side[1][at_stake].sum()))
+        if on_crease[at_stake].sum() > _CREASED * on_boundary.sum():
+            pulls = torch.stack([pull, -pull], dim=-1)
+            fastest = (extent.speeds(x, steered=True) / extent.half).max()
+            values = values + _FALL / fastest * pulls.clamp(max=0)
+            exact = (pulls >= 0) & ~on_crease[:, None]
+    over_initial = _over_initial(kernel.level_at(initial), ramp)
+    return Guide(x, (values / ramp).tanh(), exact, share * margin, inset, over_initial)
+
+
+def _sides(extent: Extent, kernel: ValueFunction, x: Tensor, index: int) -> tuple[Tensor, Tensor]:
+    """What raising one control does for the value, and where it has a valley across that control.
+
+    There left and right are equally good and straight on is worse, which no smooth W can say.
+    """
+    dynamics = extent.problem.dynamics
+    field = dynamics.control_field(x, constant(dynamics.controls.half, x).diag()[index])
+    cells = (field / constant(kernel.mesh.spacing, x)).norm(dim=-1, keepdim=True)
+    step = (1.5 * field / cells).nan_to_num()  # the grid blurs a crease over about that many cells
+    here, ahead, behind = (
+        kernel.interpolate(kernel.domain.clamp(y)).gradient for y in (x, x + step, x - step)
+    )
+    pull, rise, fall = (
+        (gradient * field).sum(-1).nan_to_num() for gradient in (here, ahead, behind)
+    )
+    usual = (here * extent.speeds(x, steered=False)).norm(dim=-1)
+    return pull, (torch.minimum(rise, -fall) > 0) & (rise - fall > 0.1 * usual)
+
+
+def policy_guide(policies: Policies, initial: Tensor, margin: float, random: Random) -> Guide:
+    """One piece for each policy. Samples gather around the set, however small a part of X it is."""
+    extent, domain, count = policies.extent, policies.problem.domain, _SAMPLES // 4
+    for share in _THINNINGS:
+        inset = _inset(extent, initial, share * margin)
+        on_initial = policies.values(initial[::8], SLACK * share * margin).amax(-1) - inset
+        if not (on_initial < 0).any():
+            break
+    margin *= share
+
+    def value(x: Tensor) -> Tensor:
+        return policies.values(x, SLACK * margin) - inset
+
+    around = extent.center + 1.15 * extent.half * (2 * random.uniform(count // 2, len(domain)) - 1)
+    x = domain.clamp(torch.cat([around, random.choice(extent.samples, count // 2), initial[::16]]))
+    values = value(x)
+    for spread in (0.25, 0.15, 0.1):
+        best = values.amax(-1)
+        inside = x[best >= min(-0.05, float(best.quantile(0.99)))]
+        edge = x[best.abs().argsort()[: len(x) // 10]]
+        near = torch.cat([random.choice(part, count // 2) for part in (inside, edge)])
+        more = domain.clamp(near + spread * extent.half * random.normal(*near.shape))
+        x, values = torch.cat([x, more]), torch.cat([values, value(more)])
+    ramp = _ramp(values)
+    targets = (values / ramp).tanh()
+    exact = targets > targets.amax(-1, keepdim=True) - _SECOND_BEST
+    return Guide(x, targets, exact, margin, inset, _over_initial(on_initial, ramp))

@@ -1,0 +1,186 @@
+"""Feedback policies for all of X, optimised through the dynamics against adversaries."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from frtcbf.learning.optimizers import cycle, make_optimizer
+from frtcbf.problem.extent import Extent
+from frtcbf.tensors import Random, constant, in_chunks
+
+_WIDTH = 48
+_STARTS = 320
+_ITERATIONS = 240
+_STEPS = (32, 48)  # the fewest and the most of a rollout in training; it is judged on twice as many
+_CROSSINGS = 2.0  # that a rollout should last
+_LARGEST_MOVE = 0.55  # in one step, as a share of half of X
+_LOST = -0.4  # a distance from X beyond which a rollout no longer counts
+_TEMPERATURES = (0.3, 0.05)  # of the cost, at the first iteration and the last
+_LINGERING, _EFFORT = 0.1, 5e-4  # their costs, beside that of leaving X, which is 1
+
+
+class Policies:
+    """Pairs of small networks of the state: one sets the control, and one the disturbance.
+
+    With `slack`, the control is weaker by that share, and the adversary may also push each state
+    by that share of its usual speed. Paths have the shape (times, pairs, starts, n).
+    """
+
+    def __init__(self, extent: Extent, count: int, slack: float, random: Random) -> None:
+        self.extent, self.problem, self.count = extent, extent.problem, count
+        self.slack, self.random, problem = slack, random, extent.problem
+        self.dt, self.mixing = _time_step_and_mixing(extent)
+        self.steps = min(_STEPS[1], round(_CROSSINGS * extent.crossing_time / self.dt))
+        self.speeds = extent.speeds(extent.samples, steered=False)
+        inputs, controls = len(self._features(extent.center)), len(problem.controls)
+        outputs = max(controls, len(problem.disturbances) + len(problem.domain))
+        sizes = [
+            (inputs, _WIDTH, 1.2 / math.sqrt(inputs)),
+            (1, _WIDTH, 0.5),
+            (_WIDTH, _WIDTH, 1 / math.sqrt(_WIDTH)),
+            (1, _WIDTH, 0.1),
+            (_WIDTH, outputs, 0.06),
+            (inputs, outputs, 0.06),
+            (1, outputs, 0.0),
+        ]
+        self.weights = [size * random.normal(2 * count, *shape) for *shape, size in sizes]
+        if count == 2:  # they start out leaning opposite ways
+            lean = 0.3 * random.normal(outputs).sign()
+            self.weights[-1][:2, 0] = torch.stack([lean, -lean])
+
+    def _features(self, x: Tensor) -> Tensor:
+        domain = self.problem.domain
+        z = (x - self.extent.center.to(x)) / self.extent.half.to(x)
+        if not domain.seams:
+            return z
+        first = torch.where(constant(domain.periodic, x) > 0, (math.pi * z).sin(), z)
+        return torch.cat([first, (math.pi * z[..., domain.seams]).cos()], dim=-1)
+
+    def _efforts(self, x: Tensor) -> Tensor:
+        """Of the policies, and then of their adversaries."""
+        first, offset, second, shift, last, direct, lean = self.weights
+        z = self._features(x).repeat(2, 1, 1)
+        hidden = torch.baddbmm(shift, torch.baddbmm(offset, z, first).tanh(), second).tanh()
+        return torch.baddbmm(torch.baddbmm(lean, z, direct), hidden, last)
+
+    def roll(self, x: Tensor, steps: int, slack: float) -> tuple[Tensor, Tensor]:
+        """From starts (starts, n): the path by midpoint steps, and each network's mean effort."""
+        problem, domain, count = self.problem, self.problem.domain, self.count
+        controls, disturbances, dynamics = problem.controls, problem.disturbances, problem.dynamics
+        # Held near X, so that a lost rollout stays finite.
+        reach = torch.where(constant(domain.periodic, x) > 0, torch.inf, 1.6 * self.extent.half)
+        low, high = ((self.extent.center + side * reach).to(x) for side in (-1, 1))
+        mixing, drifts = self.mixing.to(x), (slack * self.speeds).to(x)
+        path, efforts = [x.expand(count, -1, -1)], []
+        for _ in range(steps):
+            x = path[-1]
+            efforts.append(self._efforts(x))
+            u = controls.from_unit((efforts[-1][:count, :, : len(controls)] @ mixing).tanh())
+            u = u.lerp(constant(controls.middle, x), slack)
+            push = 3 * efforts[-1][count:, :, -len(domain) :]
+            push = drifts * push * (1 + push.square().sum(-1, keepdim=True)).rsqrt()
+            d = efforts[-1][count:, :, : len(disturbances)]
+            d = disturbances.from_unit(1.2 * (2 * d).tanh()) if disturbances else d
+            halfway = x.add(dynamics(x, u, d) + push, alpha=self.dt / 2)
+            moved = x.add(dynamics(halfway, u, d) + push, alpha=self.dt)
+            path.append(moved.nan_to_num(torch.finfo(x.dtype).max).clamp(low, high))
+        return domain.wrap(torch.stack(path)), torch.stack(efforts).square().sum(-1).mean(0)
+
+    def distances(self, path: Tensor) -> Tensor:
+        """From X's edge; 1 once a rollout has gone where `may_leave` lets it."""
+        domain, distance = self.problem.domain, self.extent.distance(path)
+        beyond = (path < constant(domain.low, path)) | (path > constant(domain.high, path))
+        gone = (beyond & (constant(domain.may_leave, path) > 0)).any(-1) & (distance > 0)
+        return torch.where(gone.cumsum(0) > 0, 1.0, distance)
+
+    @torch.enable_grad()
+    def optimise(self, initial: Tensor) -> "Policies":
+        """Each start counts mostly for its best policy, so two part into left and right.
+
+        `initial` holds the states that matter most.
+        """
+        random, weights = self.random, [weight.requires_grad_() for weight in self.weights]
+        samples, initial = (x.to(weights[0]) for x in (self.extent.samples, initial))
+        optimizer, x = make_optimizer(weights, "soap", 0.0), random.choice(samples, _STARTS)
+        signs = constant((1.0,) * self.count + (-1.0,) * self.count, x)[:, None, None]
+        for iteration in range(_ITERATIONS):
+            done, (hot, cold) = iteration / _ITERATIONS, _TEMPERATURES
+            # An unstable system gives useful gradients only over a short time at first.
+            path, effort = self.roll(x, int(self.steps * min(1, 0.25 + 1.5 * done)), self.slack)
+            distances = self.distances(path)
+            costs = _cost(distances, hot * (cold / hot) ** done)
+            shares = 0.9 * (-30 * costs.detach()).softmax(0) + 0.1 / self.count
+            # Effort counts before the tanh, or a saturated network would never come back.
+            own, other = effort.chunk(2)
+            loss = (shares * (costs + _EFFORT * (own - other / 20))).sum(0).mean()
+            for weight, gradient in zip(weights, torch.autograd.grad(loss, weights), strict=True):
+                weight.grad = signs * gradient.nan_to_num(0.0, 0.0, 0.0).clamp(-1e6, 1e6)
+            torch.nn.utils.clip_grad_norm_(weights, 1.0)
+            optimizer.param_groups[0]["lr"] = 0.01 * cycle(iteration, _ITERATIONS, ramp=5)
+            optimizer.step()
+            fresh = [random.choice(initial, _STARTS // 16), random.choice(samples, _STARTS)]
+            x = self._next_starts(path.detach(), distances.detach(), torch.cat(fresh)[:_STARTS])
+            if iteration % 40 == 39 and len(saved := path[0, 0, (distances.amin(0) > 0).any(0)]):
+                self.speeds = self.extent.speeds(saved.detach().double(), steered=False)
+        return self
+
+    def _next_starts(self, path: Tensor, distances: Tensor, fresh: Tensor) -> Tensor:
+        """Starts that were nearly saved move a little, and some survivors carry on."""
+        domain, random = self.problem.domain, self.random
+        least, best = distances.amin(0).max(0)
+        ends = domain.clamp(path[-1].take_along_dim(best[None, :, None], 0)[0])
+        moved = path[0, 0] + 0.15 * self.extent.half.to(path) * random.normal(*fresh.shape)
+        moved, draw = domain.clamp(moved), random.uniform(len(fresh))
+        stays = (least > -0.1) & (self.extent.distance(moved) > 0) & (draw < 0.6)
+        x = torch.where(stays[:, None], moved, fresh)
+        return torch.where(((least > 0) & (draw > 0.9))[:, None], ends, x)
+
+    @torch.no_grad()
+    def values(self, x: Tensor, slack: float = 0.0) -> Tensor:
+        """(starts, policies): the least distance from X's edge along each rollout."""
+
+        def value(starts: Tensor) -> Tensor:
+            return self.distances(self.roll(starts, 2 * self.steps, slack)[0]).amin(0).T
+
+        return in_chunks(value, x.to(self.weights[0]), 1024).to(x)
+
+    @torch.no_grad()
+    def cloud(self, starts: Tensor, count: int, random: Random) -> Tensor:
+        """The states that the best policy visits, for as long as it keeps them in X."""
+        path = self.roll(random.choice(starts, 128).to(self.weights[0]), 8 * self.steps, 0.0)[0]
+        alive = ((self.distances(path) > 0) & self.problem.domain.contains(path)).cumprod(0) > 0
+        best = alive.sum((0, 2)).argmax()
+        path, alive = path[:, best].to(starts), alive[:, best]
+        # Late states crowd together, so half of the cloud comes from the early, wide part.
+        parts = [starts, path[: self.steps][alive[: self.steps]], path[alive], path[alive]]
+        return torch.cat([random.choice(x if len(x) else starts, count // 4) for x in parts])
+
+
+def _cost(distances: Tensor, temperature: float) -> Tensor:
+    """Near 1 for a rollout that leaves X, and near 0 for one that keeps well inside."""
+    lost = (distances.detach() < _LOST).cumsum(0).roll(1, 0) > 0
+    lost[0] = False
+    softness = temperature / 2
+    nearness = torch.where(lost, -torch.inf, -distances / softness).logsumexp(0)
+    least = softness * (math.log(len(distances)) / 2 - nearness)
+    late = torch.nn.functional.softplus(0.5 - distances[len(distances) // 2 :], beta=5).mean(0)
+    return torch.sigmoid(-least / temperature) + _LINGERING * late * (distances.amin(0) > -0.1)
+
+
+def _time_step_and_mixing(extent: Extent) -> tuple[float, Tensor]:
+    """A step that resolves the drift, and a matrix that tames the controls too strong for it."""
+    f, half, x = extent.problem.dynamics.undisturbed, extent.half, extent.samples[:256, None]
+    u, reach = (
+        constant(part, x) for part in (extent.problem.controls.middle, extent.problem.controls.half)
+    )
+    jacobians = ((f(x + 0.01 * half.diag(), u) - f(x, u)) / half / 0.01).nan_to_num(0.0, 0.0, 0.0)
+    stiffness = float(torch.linalg.eigvals(jacobians).abs().amax(-1).quantile(0.9))
+    fastest = max(stiffness, float((extent.speeds(extent.samples, steered=False) / half).max()))
+    dt = min(_CROSSINGS * extent.crossing_time / _STEPS[0], _LARGEST_MOVE / max(fastest, 1e-300))
+    if not len(u):
+        return dt, reach.diag()
+    gains = ((f(x, u + reach.diag()) - f(x, u)) / half).nan_to_num(0.0, 0.0, 0.0)
+    strengths, directions = torch.linalg.eigh((gains @ gains.mT).mean(0))
+    taming = (_LARGEST_MOVE / dt / strengths.clamp(min=1e-30).sqrt()).clamp(max=1)
+    return dt, directions * taming @ directions.T

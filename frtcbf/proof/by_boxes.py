@@ -1,0 +1,105 @@
+"""One condition for one piece of W, on boxes."""
+
+import dataclasses
+from collections.abc import Iterator
+from functools import cached_property
+
+from torch import Tensor
+
+from frtcbf import ranks
+from frtcbf.problem.geometry import Geometry
+from frtcbf.problem.symbolic_dynamics import SymbolicDynamics
+from frtcbf.proof import box_tests, frames
+from frtcbf.proof.branching import Frame, Limits, Outcome, Task, estimate_boxes
+from frtcbf.proof.claim import Claim
+from frtcbf.proof.effort import Effort, task_name
+from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL, explore
+from frtcbf.tensors import Random, constant
+
+_BOXES_BEFORE_COMPILING = 30_000  # about what torch does while the kernel would compile
+_PILOT_DEPTH = 9  # halvings of each side
+_KINDS = {INITIAL: "initial", CONSTRAINT: "constraint", BARRIER: "barrier"}
+
+
+def _untested(boxes: Tensor) -> tuple[Tensor, None]:
+    raise NotImplementedError("box_tests gives a task its test")
+
+
+class BoxProver:
+    """A proof that is not `heavy` starts in torch, and seldom lasts long enough to compile."""
+
+    def __init__(
+        self, claim: Claim, piece: int, geometry: Geometry, heavy: bool, batch: int | None
+    ) -> None:
+        self.claim, self.piece, self.geometry = claim, piece, geometry
+        self.heavy, self.batch, self.domain = heavy, batch, claim.problem.domain
+        like = claim.barrier.reference
+        low, high, scale = (
+            constant(part, like)
+            for part in (self.domain.low, self.domain.high, claim.barrier.architecture.scale)
+        )
+        self.whole = Task(low, high, _untested, 1, 1 / scale)
+
+    def prove(self, effort: Effort, limits: Limits) -> Outcome:
+        parts = []
+        for name, kind, task in self._tasks(effort):
+            parts.append(self._run(name, kind, task, effort, limits))
+            if parts[-1].counterexamples:
+                break
+        outcome = Outcome.merged(parts)
+        outcome.share = 1.0 if outcome.proved else parts[0].share
+        return outcome
+
+    def _tasks(self, effort: Effort) -> Iterator[tuple[str, str, Task]]:
+        kind, whole = _KINDS[effort.condition], self.whole
+        name = task_name(kind, self.piece)
+        stored = effort.unfinished.restored(name, whole)
+        yield name, kind, stored or (whole if effort.condition == INITIAL else self._fitted)
+        for axis in (
+            (*self.domain.walls, *self.claim.seams) if effort.condition == CONSTRAINT else ()
+        ):
+            for end, edge in enumerate((whole.low, whole.high)):
+                low, high = whole.low.clone(), whole.high.clone()
+                low[axis] = high[axis] = edge[axis]
+                face = dataclasses.replace(whole, low=low, high=high)
+                yield task_name(f"face {axis}.{end}", self.piece), "face", face
+
+    def _run(self, name: str, kind: str, task: Task, effort: Effort, limits: Limits) -> Outcome:
+        slow, spent = box_tests.in_torch(task, self.claim, kind, self.batch), 0
+        if not self.heavy:
+            first = effort.run(
+                name, slow, dataclasses.replace(limits, boxes=_BOXES_BEFORE_COMPILING)
+            )
+            if first.open is None or first.proved or first.boxes <= _BOXES_BEFORE_COMPILING:
+                return first
+            spent = first.boxes
+        fast = box_tests.compiled(task, self.claim, kind, self.batch)
+        outcome = effort.run(name, fast or slow, limits)
+        outcome.boxes += spent
+        return outcome
+
+    @cached_property
+    def _fitted(self) -> Task:
+        """The domain in the coordinates that promise the fewest boxes; the same on every rank."""
+        (*sides, frame), like = ranks.from_first(self._coordinates), self.whole.low
+        low, high, weights = (part.to(like) for part in sides)
+        frame = frame and (frame[0].to(like), frame[1].to(like))
+        return dataclasses.replace(self.whole, low=low, high=high, weights=weights, frame=frame)
+
+    def _coordinates(self) -> tuple[Tensor, Tensor, Tensor, Frame | None]:
+        barrier, whole, task = self.claim.barrier, self.whole, self.whole
+        if barrier.quadratic is not None and isinstance(self.claim.dynamics, SymbolicDynamics):
+            x = self.geometry.points[:1].to(whole.low)
+            if barrier.layers or any(barrier.architecture.periodic):
+                x = explore(barrier, self.geometry, 256, Random("frame", device=x.device)).boundary
+            task = frames.aligned(whole, self.domain, frames.curvatures(barrier, x)) or whole
+        if task is not whole and self.heavy:
+            pilots = (
+                box_tests.compiled(each, self.claim, "barrier", None) for each in (task, whole)
+            )
+            counts = [
+                estimate_boxes(pilot, _PILOT_DEPTH * len(self.domain)) for pilot in pilots if pilot
+            ]
+            task = whole if counts and counts[1] < counts[0] else task
+        frame = task.frame and (task.frame[0].cpu(), task.frame[1].cpu())
+        return task.low.cpu(), task.high.cpu(), task.weights.cpu(), frame

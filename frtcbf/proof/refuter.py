@@ -1,0 +1,56 @@
+"""From suspects to counterexamples that are certain."""
+
+import torch
+from torch import Tensor
+
+from frtcbf.barrier.network import Barrier
+from frtcbf.problem.geometry import Geometry
+from frtcbf.proof.branching import NEIGHBOURHOOD
+from frtcbf.proof.claim import Claim
+from frtcbf.proof.descent import descend
+from frtcbf.proof.search import CONSTRAINT, INITIAL, Landscapes
+from frtcbf.tensors import constant, unit
+
+
+class Refuter:
+    def __init__(self, barrier: Barrier, geometry: Geometry, claims: list[Claim]) -> None:
+        self.barrier, self.domain, self.claims = barrier, geometry.problem.domain, claims
+        self.landscapes = Landscapes(barrier, geometry).by_condition
+        self.scale = constant(barrier.architecture.scale, barrier.reference)
+
+    def confirmed(self, condition: int, states: Tensor) -> Tensor | None:
+        """The first of the states that really breaks the condition."""
+        states = states.to(self.scale)
+        if condition != INITIAL:
+            # A search ends on the boundary of S, where rounding hides the side that a state is on.
+            gradient = self.barrier.value_and_gradient(states)[1] * self.scale
+            inward = 1e-10 * unit(gradient.nan_to_num()) * self.scale
+            states = torch.cat([states, self.domain.clamp(states + inward)])
+        leaders = self.barrier.by_piece(states, gradient=False)[0].argmax(-1).tolist()
+        pairs = zip(states, leaders, strict=True)
+        return next((x for x, piece in pairs if self.claims[piece].confirms(condition, x)), None)
+
+    def among(self, condition: int, states: Tensor, most: int = 1) -> Tensor:
+        """Up to `most` counterexamples that lie apart, the worst first."""
+        low, high = (constant(bound, self.scale) for bound in (self.domain.low, self.domain.high))
+        states, landscape = states.to(low).clamp(low, high), self.landscapes[condition]
+        heights = landscape.height(landscape.terms(states))
+        if condition == CONSTRAINT:  # on a face, any state of S will do
+            on_face = ((states == low) | (states == high)).any(-1) & (self.barrier(states) >= 0)
+            heights = torch.where(on_face, heights.clamp(max=0), heights)
+        order = heights.argsort()
+        suspects, found = states[order[heights[order] <= 0]], [states[:0]]
+        while len(suspects) and len(found) <= most:
+            if (state := self.confirmed(condition, suspects[:3])) is None:
+                break
+            found.append(state[None])
+            suspects = suspects[((suspects - state) / self.scale).abs().amax(-1) > NEIGHBOURHOOD]
+        return torch.cat(found)
+
+    def near(self, condition: int, suspects: Tensor) -> Tensor:
+        """A counterexample among the states, or a short descent away."""
+        if not len(suspects):
+            return suspects
+        x = self.domain.clamp(suspects.to(self.scale).nan_to_num())
+        moved = descend(self.landscapes[condition], self.domain, x, self.scale.diag(), 30).x
+        return self.among(condition, torch.cat([x, moved]))

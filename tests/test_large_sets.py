@@ -1,0 +1,182 @@
+"""The default run frees nearly all that can be saved, by closed forms of the kernel."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+import torch
+from helpers import (
+    GROWING,
+    QUIET,
+    ball_barrier,
+    changed,
+    command,
+    named_problem,
+    problem,
+    result_of,
+    same_weights,
+)
+
+import frtcbf
+from frtcbf import InputError, Problem
+from frtcbf.barrier.network import Barrier
+from frtcbf.grid.kernel import fitted_kernel
+from frtcbf.learning import ellipsoids
+from frtcbf.learning.guide import grid_guide
+from frtcbf.learning.initialisation import make_architecture
+from frtcbf.learning.keeping import LARGER, keep_valid
+from frtcbf.learning.policies import Policies
+from frtcbf.learning.progress import Progress
+from frtcbf.problem.extent import Extent
+from frtcbf.problem.geometry import Geometry
+from frtcbf.proof.verdict import Verdict
+from frtcbf.report.summary import as_text, describe_result
+from frtcbf.tensors import Random
+
+HEATER = named_problem("heater")
+BRAKING = problem(
+    {"p": "v", "v": "u"}, {"type": "ball", "radius": 0.3}, "|p| <= 1", controls={"u": [-1, 1]}
+)
+
+
+def can_stop(x):
+    p, v = x.T
+    return (abs(p) <= 1) & (abs(p + v * abs(v) / 2) <= 1)
+
+
+def without_initial(subject):
+    data = subject.to_dict()
+    del data["sets"]["initial"]
+    return Problem(data)
+
+
+def test_the_distance_is_in_halves_of_x_for_a_far_obstacle_too():
+    extent = Extent(named_problem("room"))
+    x = torch.tensor([[1.05, 0], [2, 3.75], [-4.95, 0]], dtype=torch.float64)
+    assert extent.distance(x) == pytest.approx(np.full(3, 0.01), rel=0.05)
+    assert not extent.is_convex
+    assert Extent(BRAKING).is_convex
+
+
+def test_the_grid_and_the_policies_find_the_kernel():
+    extent = Extent(BRAKING)
+    x, truth = extent.samples[:4000], can_stop(extent.samples[:4000])
+    assert ((fitted_kernel(extent).level_at(x) >= 0) == truth).double().mean() > 0.99
+    policies = Policies(extent, 1, 0.05, Random(0, dtype=torch.float32)).optimise(x)
+    assert ((policies.values(x)[:, 0] >= 0) == truth).double().mean() > 0.97
+    harder = policies.values(x, 0.05)[:, 0] >= 0
+    assert 0.85 < harder.sum() / truth.sum() < 0.99
+
+
+@pytest.mark.parametrize(("name", "pieces"), [("dubins", 2), ("room", 1), ("pendulum", 1)])
+def test_a_guide_has_two_pieces_only_to_choose_between_left_and_right(name, pieces):
+    geometry = Geometry(named_problem(name))
+    assert grid_guide(geometry.extent, geometry.points, 0.02, Random(0)).targets.shape[1] == pieces
+
+
+def test_without_a_start_the_largest_set_is_found_and_measured(tmp_path):
+    without_initial(BRAKING).leave_copy(tmp_path)
+    shown = command("train", "problem=problem.yaml", "run_dir=run", "grow=true", "logger=csv").out
+    cbf, x = frtcbf.load("run"), BRAKING.domain.sample(100_000, Random(0))
+    safe, truth = cbf.value(x) >= 0, can_stop(x)
+    assert cbf.verdict == frtcbf.check(cbf).verdict == "proved"
+    assert not (safe & ~truth).any()
+    share = float(safe.sum() / truth.sum())
+    assert share > 0.85
+    assert result_of("run")["safe_set"]["share_of_savable"] == pytest.approx(share, abs=0.02)
+    assert "% of the viability kernel" in shown
+    command("simulate", "run=run", "rollouts=20", "duration=1")
+    assert "sets.initial" in command("reach", "problem=problem.yaml", expect=2).err
+    with pytest.raises(InputError, match="paper's head"):
+        frtcbf.fit(cbf.problem, model={"head": "paper"}, **QUIET)
+
+
+def test_without_a_start_an_empty_set_is_not_valid():
+    cbf = ball_barrier(without_initial(problem({"x": "-x"})))
+    assert frtcbf.check(cbf).verdict == "proved"
+    cbf.barrier.quadratic.weight.zero_()
+    cbf.barrier.quadratic.bias.fill_(2)
+    assert frtcbf.check(cbf).verdict == "unknown"
+
+
+def test_the_robot_reaches_the_goals_of_the_room():
+    run = frtcbf.fit(named_problem("room"), **GROWING)
+    assert run.verdict == "proved"
+    goals = np.random.default_rng(0).uniform(-4.5, 4.5, (400, 2))
+    goals = goals[(np.hypot(*goals.T) > 1.5) & (np.hypot(*(goals - [2, 3]).T) > 1.2)][:100]
+    safe, x = frtcbf.SafetyFilter(run.cbf, dt=0.05), np.tile([-4.0, 0.0], (100, 1))
+    for _ in range(800):
+        x = x + 0.05 * safe(x, 2 * (goals - x)).control
+        assert (run.cbf.problem.constraint.level(torch.from_numpy(x)) > 0).all()
+    assert (np.hypot(*(x - goals).T) < 0.1).sum() >= 90
+
+
+def test_a_small_gamma_does_not_end_a_run():
+    subject = problem({"x": "x*(1 - 2*x^2)"}, {"type": "ball", "radius": 1}, gamma=1e-3)
+    assert frtcbf.fit(subject, **QUIET).verdict == "proved"
+
+
+def test_a_finished_run_can_be_enlarged_and_a_cut_or_failed_one_keeps_its_barrier(monkeypatch):
+    first = frtcbf.fit(HEATER, run_dir="first", **QUIET)
+    cut = frtcbf.fit(HEATER, run_dir="run", trainer={"max_steps": 150}, **GROWING)
+    assert same_weights("first", "run")
+    assert "max_steps" in cut.result["training"]["ending"]
+    grown = frtcbf.fit(HEATER, run_dir="run", resume=True, **GROWING)
+    assert grown.verdict == "proved"
+    assert first.result["safe_set"]["volume"] < 7.5 < grown.result["safe_set"]["volume"] < 8
+    monkeypatch.setattr("frtcbf.learning.repair._WEIGHT_DECAYS", (math.nan, math.nan))
+    assert frtcbf.fit(HEATER, run_dir="failed", **GROWING).verdict == "proved"
+    assert same_weights("first", "failed")
+
+
+def test_a_proof_is_not_traded_for_size(tmp_path):
+    subject, progress = problem({"x": "-x"}), Progress()
+
+    def offer(radius, verdict):
+        found = Verdict(verdict, safe_set={"volume": 2 * radius})
+        keep_valid(progress, ball_barrier(subject, radius, verdict=verdict), found, tmp_path)
+        files = [tmp_path / "cbf.safetensors", tmp_path / LARGER]
+        kept = [frtcbf.load(path) for path in files if path.exists()]
+        return [(cbf.verdict, round((1 - cbf.value([1.0])) ** -0.5, 6)) for cbf in kept]
+
+    assert offer(1.2, "sampled") == [("sampled", 1.2)]
+    assert offer(0.6, "proved") == [("proved", 0.6), ("sampled", 1.2)]
+    assert offer(0.5, "proved") == [("proved", 0.6), ("sampled", 1.2)]
+    assert offer(1.1, "proved") == [("proved", 1.1)]
+
+
+def test_a_larger_sampled_set_is_offered(monkeypatch):
+    monkeypatch.setattr("frtcbf.learning.plan._GUIDED_STEPS", {1: (100, 100, 100)})
+    only_first = itertools.chain([True], itertools.repeat(False))
+    monkeypatch.setattr("frtcbf.proof.prover.Proof.proved", property(lambda _: next(only_first)))
+    subject = changed(HEATER, sets__constraint="282 <= T <= 308", system__controls__power=[0, 4000])
+    run = frtcbf.fit(subject, proof={"violation_share": 1e-2}, **GROWING)
+    larger = run.result["larger"]
+    assert (run.verdict, frtcbf.load(larger["file"]).verdict) == ("proved", "sampled")
+    assert larger["safe_set"]["share_of_savable"] > 0.9
+    assert larger["file"] in as_text(describe_result(run.result))
+
+
+def test_ellipsoids_cover_the_states_of_rest_across_a_seam():
+    subject = problem(
+        {"p": "v", "v": "u", "a": "w"},
+        {"type": "ball", "radius": 0.1},
+        ["|p| <= 1.5", "cos(a) <= 0"],
+        states={"p": [-2, 2], "v": [-2, 2], "a": [-math.pi, math.pi]},
+        periodic=["a"],
+        controls={"u": [-1, 1], "w": [-1, 1]},
+    )
+    subject = without_initial(subject)
+    geometry = Geometry(subject)
+    shape = make_architecture(geometry, "quadratic", (), 5.0, geometry.extent.samples)
+    pieces = ellipsoids.cover(geometry.extent, [], shape, 0.02, Random(0))
+    cbf = frtcbf.CBF(Barrier.largest_of(pieces), subject)
+    assert frtcbf.check(cbf).verdict == "proved"
+    assert (cbf.value([[-1.0, 0, 3.1], [1.0, 0, -3.1]]) > 0).all()
+
+
+def test_a_margin_of_zero_is_named():
+    subject = problem({"x": "u + d"}, controls={"u": [-1, 1]}, disturbances={"d": [-1, 1]})
+    run = frtcbf.fit(subject, trainer={"attempts": 1}, **QUIET)
+    assert "only a margin of 0" in run.result["diagnosis"]
