@@ -1,9 +1,13 @@
 """The whole train command on each problem: verdict, wall time, peak memory and size of the set.
 
 python benchmarks/certify.py [SEEDS] [NAME_OR_FILE ...] [key=value ...]
+
+With KEEP_RUNS=DIR in the environment, the run folders are copied there.
 """
 
 import json
+import os
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -20,6 +24,8 @@ def train(target, seed, overrides=()):
         seconds, megabytes, output = run_measured(command)
         if not (stored := Path(folder, "result.json")).exists():
             raise RuntimeError(output)
+        if kept := os.environ.get("KEEP_RUNS"):
+            shutil.copytree(folder, Path(kept, f"{Path(target).stem}_{seed}"), dirs_exist_ok=True)
         return json.loads(stored.read_text()) | {"seconds": seconds, "megabytes": megabytes}
 
 
@@ -27,6 +33,11 @@ def row(results):
     def span(values, layout):
         low, high = format(min(values), layout), format(max(values), layout)
         return low if low == high else f"{low} to {high}"
+
+    def shares(results, key):
+        known = [r["safe_set"].get(key) for r in results if r["verdict"] in ("proved", "sampled")]
+        known = [100 * share for share in known if share is not None]
+        return span(known, ".3g") if known else ""
 
     verdicts = [result["verdict"] for result in results]
     cells = [
@@ -37,8 +48,8 @@ def row(results):
         ),
         span([result["seconds"] for result in results], ".0f"),
         span([result["training"]["proof_seconds"] for result in results], ".1f"),
-        span([result["safe_set"]["volume"] for result in results], ".4g"),
-        span([100 * result["safe_set"]["share_of_constraint"] for result in results], ".2g"),
+        shares(results, "share_of_constraint"),
+        shares(results, "share_of_savable"),
         f"{max(result['megabytes'] for result in results):.0f}",
     ]
     return "| " + " | ".join(cells) + " |"
@@ -47,14 +58,12 @@ def row(results):
 def main(seeds="3", *words):
     overrides = [word for word in words if "=" in word]
     targets = [word for word in words if "=" not in word]
-    print("| problem | states | verdict | run, s | proof, s | volume of S | % of X | MB |")
+    print("| problem | states | verdict | run, s | proof, s | % of X | % of savable | MB |")
     print("|" + " --- |" * 8)
     for target in targets or sorted(path.stem for path in (ROOT / "conf/system").glob("*.yaml")):
         results = [train(target, seed, overrides) for seed in range(int(seeds))]
         print(row(results), flush=True)
-        print(
-            [(r["training"]["attempts"], r["training"]["steps"]) for r in results], file=sys.stderr
-        )
+        print([result["training"]["history"] for result in results], file=sys.stderr)
 
 
 if __name__ == "__main__":

@@ -7,8 +7,13 @@ from common import run_measured
 
 def main():
     with tempfile.TemporaryDirectory() as folder:
-        run_measured(["-m", "frtcbf.train", f"run_dir={folder}/run"])
-        train = ["frtcbf.train", "trainer.max_steps=200", "trainer.stop_when_valid=false"]
+        run_measured(["-m", "frtcbf.train", "grow=false", f"run_dir={folder}/run"])
+        train = [
+            "frtcbf.train",
+            "grow=false",
+            "trainer.max_steps=200",
+            "trainer.stop_when_valid=false",
+        ]
         batch = ["sampler.uniform=5120", "sampler.boundary=5120", "sampler.inside=2560"]
         cases = {
             "batch (200 steps)": (train, batch, "run_dir"),

@@ -40,7 +40,7 @@ def fast_step_seconds(steps=6):
 
 def main(seeds="10"):
     # The commands go first: a child's peak memory starts from that of its parent.
-    runs = [train("double_integrator", seed) for seed in range(int(seeds))]
+    runs = [train("double_integrator", seed, ["grow=false"]) for seed in range(int(seeds))]
     baseline = statistics.median(plain_step_seconds(seed) for seed in range(3))
     fast, acceptance = fast_step_seconds()
     print(f"baseline step: {baseline:.1f} s (median of 3)")

@@ -254,10 +254,9 @@ def test_a_nan_loss_costs_one_attempt(monkeypatch):
     assert run.result["training"]["history"] == [["small", "diverged"], ["guided", "proved"]]
 
 
-def test_a_loss_that_is_always_nan_is_named():
-    run = frtcbf.fit(
-        named_problem("heater"), optimizer={"learning_rate": 1e30}, trainer={"attempts": 2}, **QUIET
-    )
+def test_a_loss_that_is_always_nan_is_named(monkeypatch):
+    monkeypatch.setattr(losses, "invariance_loss", lambda rate, _: rate * math.nan)
+    run = frtcbf.fit(named_problem("heater"), trainer={"attempts": 1}, **QUIET)
     assert "NaN" in run.result["training"]["ending"]
     assert "NaN" in run.result["diagnosis"]
     assert run.exit_code == 3

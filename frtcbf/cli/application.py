@@ -1,5 +1,7 @@
 """Running a command as a Hydra application, with short errors and the documented exit codes."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -101,6 +103,9 @@ def _explain(error: Exception) -> str:
 
 def run_command(name: str, command: Command) -> NoReturn:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors come here, and Hydra prints none
+    # Torch and Lightning load a million objects, and searching them for cycles takes seconds.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Greek names in an ASCII terminal
     job, words = _Job(command), sys.argv[1:]

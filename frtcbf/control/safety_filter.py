@@ -81,7 +81,7 @@ class SafetyFilter:
             states, nominal = broadcast_rows(
                 *(part.to(leader.device, torch.float64) for part in (states, nominal))
             )
-        except RuntimeError as error:
+        except ValueError as error:
             raise InputError("it needs one row, or one for each state in x", "u_nominal") from error
         batch = states.shape[:-1]
         rows = [part.reshape(batch.numel(), part.shape[-1]) for part in (states, nominal)]

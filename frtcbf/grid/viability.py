@@ -14,7 +14,7 @@ from frtcbf.grid.flow import Flow
 from frtcbf.grid.mesh import Mesh
 from frtcbf.grid.settings import GridSettings
 from frtcbf.grid.solution import ValueFunction
-from frtcbf.grid.solver import GridWarning, solve
+from frtcbf.grid.solver import solve
 from frtcbf.grid.value_iteration import input_pairs
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
@@ -48,8 +48,8 @@ def coarse_solution(
             steps / (flow.fastest + 10 * problem.gamma * (value == "frt") + 1e-30),
         )
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", GridWarning)
-            settings = GridSettings(points=points, horizon=horizon, device="cpu")
+            warnings.simplefilter("ignore")  # of the edge, the horizon or a missing compiler
+            settings = GridSettings(points=points, horizon=horizon, device="cpu", compile=True)
             return solve(problem, value, settings, level=level)
     except InputError:
         return None
