@@ -3,7 +3,7 @@ FROM python:3.11.13-slim-bookworm
 
 ENV PYTHONUNBUFFERED=1 PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
 
-# torch.compile needs a compiler. Debian drops old versions, so a pin would break the build.
+# The proof, the grid solver and the filter compile C. Debian drops old versions, so no pin.
 # hadolint ignore=DL3008
 RUN apt-get update && apt-get install -y --no-install-recommends g++ && rm -rf /var/lib/apt/lists/*
 

@@ -91,7 +91,7 @@ def c_timings(safe, x, nominal, folder):
 
 
 def main(folder, run=None):
-    options = {"run_dir": folder / "run", "logger": {"mode": "disabled"}}
+    options = {"run_dir": folder / "run", "grow": False, "logger": {"mode": "disabled"}}
     cbf = (
         frtcbf.load(run) if run else frtcbf.fit(shipped_problem("double_integrator"), **options).cbf
     )

@@ -1,6 +1,6 @@
 """1,000 hostile rollouts on each proved reference problem, at 100 Hz and 1 kHz.
 
-python benchmarks/rollouts.py [RUN_DIR ...]; without folders, it trains seed 0 of each.
+python benchmarks/rollouts.py [RUN_DIR ...]; without folders, it takes the first barrier of each.
 """
 
 import sys
@@ -18,7 +18,7 @@ SYSTEMS = (
 
 def trained(system):
     with tempfile.TemporaryDirectory() as folder:
-        return frtcbf.fit(shipped_problem(system), run_dir=folder, logger={"mode": "disabled"}).cbf
+        return frtcbf.fit(shipped_problem(system), run_dir=folder, grow=False, logger={"mode": "disabled"}).cbf
 
 
 def main(*folders):

@@ -9,7 +9,7 @@ import frtcbf
 DT = 0.01
 
 problem = frtcbf.Problem.from_file(Path(__file__).with_name("crane.yaml"))
-run = frtcbf.fit(problem, seed=0)
+run = frtcbf.fit(problem, seed=0, grow=False)  # the first valid barrier will do here
 safe = frtcbf.SafetyFilter(run.cbf, dt=DT)
 
 state, farthest = np.array([6.0, 0.0]), 0.0

@@ -23,7 +23,7 @@ def figures(config: Config) -> int:
     if cbf is None:
         from frtcbf.learning.fit import fit
 
-        cbf = fit(problem, config["seed"], logger={"mode": "disabled"}).cbf
+        cbf = fit(problem, config["seed"], grow=False, logger={"mode": "disabled"}).cbf
     values = [
         solve(problem, kind, settings, progress=True)
         for kind in ("discounted_brt", "cbvf", "brt", "frt")
