@@ -21,11 +21,10 @@ lint: $(VENV)/.installed-test
 # Run it on an otherwise idle machine.
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/training.py
-	$(BIN)/python benchmarks/certify.py 5 double_integrator_wind pendulum
-	$(BIN)/python benchmarks/certify.py 3 cruise_control darboux dubins cartpole planar_quadrotor
-	$(BIN)/python benchmarks/certify.py 3 quadrotor_10d quadrotor_12d
+	$(BIN)/python benchmarks/certify.py 3 quadrotor_12d grow=false
+	$(BIN)/python benchmarks/certify.py 3
+	$(BIN)/python benchmarks/certify.py 1 benchmarks/published/*.yaml
 	$(BIN)/python benchmarks/proofs.py
-	$(BIN)/python benchmarks/certify.py 3 double_integrator grow=true
 	$(BIN)/python benchmarks/grid.py
 	$(BIN)/python benchmarks/filter.py
 	$(BIN)/python benchmarks/rollouts.py

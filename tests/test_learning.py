@@ -256,7 +256,7 @@ def test_a_nan_loss_costs_one_attempt(monkeypatch):
 
 def test_a_loss_that_is_always_nan_is_named(monkeypatch):
     monkeypatch.setattr(losses, "invariance_loss", lambda rate, _: rate * math.nan)
-    run = frtcbf.fit(named_problem("heater"), trainer={"attempts": 1}, **QUIET)
+    run = frtcbf.fit(INTEGRATOR, trainer={"attempts": 1}, **QUIET)
     assert "NaN" in run.result["training"]["ending"]
     assert "NaN" in run.result["diagnosis"]
     assert run.exit_code == 3
