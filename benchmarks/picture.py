@@ -1,4 +1,4 @@
-"""The README's picture: a car that cannot stop, steered at random, behind the filter.
+"""The README's picture: a car that cannot stop, steered at the obstacle, behind the filter.
 
 python benchmarks/picture.py RUN_DIR OUT.png, for a run whose states are x, y and a heading.
 """
@@ -13,7 +13,7 @@ import torch
 import frtcbf
 from frtcbf.report.drawing import Plane, panels, save
 
-DT, STEPS, CARS, HEADINGS = 0.02, 1500, 5, 48
+DT, STEPS, CARS, HEADINGS = 0.02, 750, 4, 48
 
 
 def main(run, out):
@@ -34,14 +34,16 @@ def main(run, out):
     path = [torch.from_numpy(x[cbf.value(x) > 0.3][:CARS])]
     calm = torch.tensor(problem.disturbances.middle, dtype=torch.float64)
     for step in range(STEPS):
-        if step % 150 == 0:
-            nominal = torch.from_numpy(random.uniform(-0.3, 0.3, (CARS, 1)))
+        if step % 400 == 0:
+            goals = -2 * path[-1][:, :2]  # straight through the obstacle and the far wall
+        way = goals - path[-1][:, :2]
+        nominal = 2 * (way[:, 1].atan2(way[:, 0]) - path[-1][:, 2]).sin()[:, None]
         path.append(problem.dynamics.step(path[-1], safe(path[-1], nominal).control, calm, DT))
     path = torch.stack(path)
     assert (problem.constraint.level(path) > 0).all()
     axes.plot(path[..., 0], path[..., 1], color="#17406d", linewidth=0.9)
     axes.plot(path[0, :, 0], path[0, :, 1], "o", color="#17406d", markersize=4)
-    planes[0].label(axes, f"Random steering behind the filter ({cbf.verdict})")
+    planes[0].label(axes, f"Cars steered at the obstacle, behind the filter ({cbf.verdict})")
     axes.set_aspect("equal")
     bar = figure.colorbar(shading, label="headings in the safe set, %", shrink=0.8)
     bar.ax.set_ylim(0, 100)

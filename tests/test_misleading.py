@@ -379,3 +379,10 @@ def test_many_unions_keep_a_sample_in_every_member():
     members = [f"|{name}| <= 0.1 or |{name} - 1| <= 1e-3" for name in names]
     x = Geometry(problem(dict.fromkeys(names, 0), members)).interior
     assert (x > 0.9).any(0).all()
+
+
+def test_a_violation_on_a_nearly_flat_boundary_is_refuted():
+    """W is 1e-4 (1 - x^2) or so, as the difference of terms that are 10,000 times larger."""
+    cbf = ball_barrier(problem({"x": "x"}), 100.0, tent=(0, 1e4, 0))
+    cbf.barrier.layers[-1].bias.fill_(1e-4 - 1)
+    assert check(cbf, settings=ProofSettings(enabled=False)).condition == 3

@@ -87,9 +87,12 @@ def doomed_state(
     """
     controls, disturbances = input_pairs(geometry.problem.dynamics)
     pushes = constant(disturbances, suspects)
-    pushes = pushes[
-        geometry.problem.disturbances.to_unit(pushes).norm(dim=-1).argsort(descending=True)
-    ]
+    # The strongest first, judged by what they do: an angle's extremes may do nothing.
+    dynamics, first = geometry.problem.dynamics, suspects[0]
+    u = constant(dynamics.controls.middle, first)
+    effects = (dynamics(first, u, pushes) - dynamics.undisturbed(first, u)) / room.size
+    extremes = dynamics.disturbances.to_unit(pushes).norm(dim=-1)
+    pushes = pushes[(effects.norm(dim=-1) + 1e-9 * extremes).argsort(descending=True)]
     for state in suspects[:: max(1, len(suspects) // 2)]:
         for push in pushes[:8]:
             if _tree_dies(geometry, room, state, constant(controls, state), push, exhaustive):

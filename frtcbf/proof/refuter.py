@@ -11,6 +11,8 @@ from frtcbf.proof.descent import descend
 from frtcbf.proof.search import CONSTRAINT, INITIAL, Landscapes
 from frtcbf.tensors import constant, unit
 
+_NUDGES = (1e-10, 1e-6)  # the second is for a W that is nearly flat
+
 
 class Refuter:
     def __init__(self, barrier: Barrier, geometry: Geometry, claims: list[Claim]) -> None:
@@ -24,8 +26,9 @@ class Refuter:
         if condition != INITIAL:
             # A search ends on the boundary of S, where rounding hides the side that a state is on.
             gradient = self.barrier.value_and_gradient(states)[1] * self.scale
-            inward = 1e-10 * unit(gradient.nan_to_num()) * self.scale
-            states = torch.cat([states, self.domain.clamp(states + inward)])
+            inward = unit(gradient.nan_to_num()) * self.scale
+            nudged = [self.domain.clamp(states + nudge * inward) for nudge in _NUDGES]
+            states = torch.cat([states, *nudged])
         leaders = self.barrier.by_piece(states, gradient=False)[0].argmax(-1).tolist()
         pairs = zip(states, leaders, strict=True)
         return next((x for x, piece in pairs if self.claims[piece].confirms(condition, x)), None)
