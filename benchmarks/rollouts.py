@@ -18,7 +18,9 @@ SYSTEMS = (
 
 def trained(system):
     with tempfile.TemporaryDirectory() as folder:
-        return frtcbf.fit(shipped_problem(system), run_dir=folder, grow=False, logger={"mode": "disabled"}).cbf
+        return frtcbf.fit(
+            shipped_problem(system), run_dir=folder, grow=False, logger={"mode": "disabled"}
+        ).cbf
 
 
 def main(*folders):
