@@ -180,3 +180,10 @@ def test_a_margin_of_zero_is_named():
     subject = problem({"x": "u + d"}, controls={"u": [-1, 1]}, disturbances={"d": [-1, 1]})
     run = frtcbf.fit(subject, trainer={"attempts": 1}, **QUIET)
     assert "only a margin of 0" in run.result["diagnosis"]
+
+
+@pytest.mark.parametrize("limit", [{"model": {"hidden": []}}, {"trainer": {"attempts": 1}}])
+def test_a_run_that_can_make_no_barrier_says_why(limit):
+    subject = without_initial(problem(dict.fromkeys("abcde", "1")))
+    with pytest.raises(InputError, match="no equilibrium"):
+        frtcbf.fit(subject, **limit, **QUIET)

@@ -134,3 +134,10 @@ def test_saturation_makes_up_for_a_small_gamma_but_not_for_a_leak(kernel):
     leaky = changed(subject, system__dynamics__x=f"x*({edge + 1e-6}^2 - x^2)/1000")
     assert not proves(saturated(ball_barrier(leaky), 20.0), kernel)
     assert check(saturated(ball_barrier(leaky), 20.0)).verdict != "proved"
+
+
+@pytest.mark.parametrize("step", [1e-6, -1e-6])
+def test_more_pieces_than_the_kernel_has_multipliers(step):
+    subject = problem({"x": f"{1 - step}*x + 1.5*u"}, constraint=WIDE, controls={"u": [-1, 1]})
+    cbf = discs(subject, *np.linspace(-0.5, 0.5, 40)[:, None].tolist())
+    assert proves(cbf, kernel=True) == (step > 0)

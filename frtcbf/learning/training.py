@@ -170,9 +170,12 @@ class Training:
             verdict = self._judge(barrier, shared_search(barrier, self.context.geometry, key), key)
             outcome = verdict.verdict
             self._keep_invalid(barrier, -1.0)
-        elif progress.best is None and self.settings.model.hidden == []:
+        elif progress.best is None and (
+            self.settings.model.hidden == [] or self.settings.trainer.attempts == 1
+        ):
             raise InputError(
-                "no equilibrium in X can be held; add it, or allow a network", "sets.initial"
+                "no equilibrium in X can be held; add it, or allow a network and a second attempt",
+                "sets.initial",
             )
         self._end_attempt(attempt, outcome)
 
