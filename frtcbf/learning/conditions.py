@@ -9,6 +9,7 @@ from frtcbf.barrier.network import Barrier
 from frtcbf.barrier.saturation import allowance_lines
 from frtcbf.learning.guide import Guide
 from frtcbf.problem.extent import Extent
+from frtcbf.proof.descent import Landscape
 from frtcbf.proof.quadratic_program import improve
 from frtcbf.tensors import constant, unit
 
@@ -31,11 +32,14 @@ class Conditions:
         inside, dynamics = guide.inside.double(), self.problem.dynamics
         size = torch.maximum((inside.amax(0) - inside.amin(0)) / 2, extent.half / 100)
         speeds = extent.speeds(inside, steered=False)
-        self.rate = float((extent.speeds(inside, steered=True) / size).quantile(0.5))
-        self.rate = self.rate or self.problem.gamma
+        rates = extent.speeds(inside, steered=True) / size
+        # States that a strong actuator drives say nothing of how fast the set is left.
+        self.rate = float(min(rates.quantile(0.5), 4 * rates.quantile(0.25))) or self.problem.gamma
         self.size, self.speeds = size.to(barrier.reference), speeds.to(barrier.reference)
         self.lines = tuple(allowance_lines(barrier.architecture.saturation))
         self.is_affine = not dynamics.gridded_controls or _is_affine_in_control(extent)
+        self.decay = Landscape(self._decay_terms, self._value, self.problem.controls.is_round)
+        self.overreach = Landscape(self._overreach_terms, self._value)
 
     def __call__(self, x: Tensor, u: Tensor) -> Slacks:
         value, gradient = self.barrier.value_and_gradient(x, saturated=False)
@@ -47,29 +51,39 @@ class Conditions:
     def _slacks(self, x: Tensor, value: Tensor, gradient: Tensor, u: Tensor) -> Slacks:
         depth = value / (gradient.detach() * self.size).norm(dim=-1).clamp(min=1)
         rate = self.problem.dynamics.rate(x, gradient, u)
-        slopes, offsets = constant(self.lines, x).T  # as the proof has it
-        allowance = self.problem.gamma * (value.detach().abs()[:, None] * slopes + offsets).amax(-1)
+        allowance = self._allowance(value.detach().abs())
         decay = torch.where(rate.isfinite(), (rate + allowance) / self._usual(gradient), -1.0)
         distance = self.extent.distance(x)
-        clearance = torch.where(distance < BAND + self.inset, distance - depth - self.inset, 1.0)
+        clearance = torch.where(
+            distance < BAND + 3 * self.inset, distance - depth - self.inset, 1.0
+        )
         return Slacks(decay, depth, clearance)
 
-    @torch.enable_grad()
-    def downhill(self, x: Tensor, u: Tensor) -> Tensor:
-        """The direction in which the lesser slack falls fastest; on the boundary, along it."""
-        x = x.detach().requires_grad_()
+    def _value(self, x: Tensor) -> Tensor:
+        return self.barrier.by_piece(x, gradient=False, saturated=False)[0].amax(-1)
+
+    def _decay_terms(self, x: Tensor) -> Tensor:
+        dynamics, controls = self.problem.dynamics, self.problem.controls
         value, gradient = self.barrier.value_and_gradient(x, saturated=False)
-        slacks = self._slacks(x, value, gradient, u)
-        allowance = self.problem.gamma * (value - value.detach()) / self._usual(gradient)
-        (slope,) = torch.autograd.grad(
-            self.least(slacks._replace(decay=slacks.decay + allowance)).sum(), x
-        )
-        slope, normal = (
-            slope.nan_to_num(0.0, 0.0, 0.0) * self.size,
-            unit(gradient.detach() * self.size),
-        )
-        outward = (slope * normal).sum(-1).clamp(min=0) * (slacks.depth.detach() < BAND)
-        return unit(outward[:, None] * normal - slope)
+        if controls and self.is_affine:
+            fields = dynamics.control_field(x[..., None, :], constant(controls.half, x).diag())
+            middle = constant(controls.middle, x).expand(*x.shape[:-1], -1)
+            rate, gains = (
+                dynamics.rate(x, gradient, middle),
+                (gradient[..., None, :] * fields).sum(-1),
+            )
+        else:
+            rate, gains = dynamics.hamiltonian(x, gradient), x[..., :0]
+        usual = self._usual(gradient)
+        decay = (rate + self._allowance(value)) / usual
+        return torch.cat([torch.stack([decay, value], -1), gains / usual[..., None]], -1)
+
+    def _overreach_terms(self, x: Tensor) -> Tensor:
+        return torch.stack([self.extent.distance(x), self._value(x)], -1)
+
+    def _allowance(self, value: Tensor) -> Tensor:
+        slopes, offsets = constant(self.lines, value).T  # as the proof has it
+        return self.problem.gamma * (value[..., None] * slopes + offsets).amax(-1)
 
     def least(self, slacks: Slacks) -> Tensor:
         """Each is 1 where it has just its margin. Most of a boundary lies near X's edge by design,

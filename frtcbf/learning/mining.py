@@ -10,18 +10,20 @@ from frtcbf.learning.conditions import BAND, Conditions
 from frtcbf.learning.guide import Guide
 from frtcbf.learning.repair import RepairBatch
 from frtcbf.learning.settings import SamplerSettings
-from frtcbf.proof.search import INITIAL
+from frtcbf.proof.descent import Landscape, descend
+from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL
 from frtcbf.tensors import Random
 
 # Distances are in halves of the set's width.
 _POOL = 16  # boundary states for each one that a step draws
 _RENEWAL = 20  # steps between jostling the pool
 _ARCHIVE = 4096  # states that once were the worst; a mended fault tends to come back
-_LIFE = 16  # steps of a hard state
-_STRIDE = 0.3  # its longest move
+_LIFE = 24  # steps of a hard state
+_STRIDE = 0.3  # its first move
 _CROWD = 0.1  # suspects this near to each other share their weight
 _MEMORY = 64  # counterexamples
-_OUTSIDE_COST = 300.0  # keeps hard states from wandering out of S
+_CHASES = {BARRIER: "hard", CONSTRAINT: "outermost"}
+_OUTSIDE_COST = 300.0  # ranks the states outside S last
 
 
 class Miner:
@@ -50,8 +52,8 @@ class Miner:
         key, state = "uncovered" if condition == INITIAL else "counterexamples", self.state
         states = states[: _MEMORY // 4].to(self.edge)
         state[key] = torch.cat([states, state.get(key, states[:0])])[:_MEMORY]
-        if condition != INITIAL and "hard" in state:
-            for name in ("hard", "archive"):
+        for name in () if condition == INITIAL else (_CHASES[condition], "archive"):
+            if name in state:
                 state[name] = torch.cat([states, state[name]])[: len(state[name])]
 
     @torch.no_grad()
@@ -76,64 +78,79 @@ class Miner:
             acceptance,
         )
 
-    def _candidates(self, step: int, random: Random) -> Tensor:
-        """The hard states, their moves, samples of the boundary and of S, and recalled states."""
+    def _samples(self, step: int, random: Random) -> Tensor:
+        """Of the boundary, of S, and from the archive."""
         settings, state, size = self.settings, self.state, self.conditions.size
         if "pool" not in state:
             state["pool"] = self._to_boundary(random.choice(self.edge, _POOL * settings.boundary))
-            state["hard"] = random.choice(self.edge, settings.hard)
-            state["controls"] = self.conditions.problem.controls.sample(settings.hard, random)
             state["archive"] = random.choice(self.edge, _ARCHIVE)
         if step % _RENEWAL == 0:
             pool = state["pool"] + BAND * size * random.normal(*state["pool"].shape)
             pool = torch.cat([random.choice(self.edge, len(pool) // 4), pool])[: len(pool)]
             state["pool"] = self._to_boundary(self.domain.clamp(pool))
-
-        hard, recalled = state["hard"], random.choice(state["archive"], settings.inside)
-        way = self.conditions.downhill(hard, state["controls"]) + 0.1 * random.normal(*hard.shape)
-        strides = _STRIDE * random.uniform(len(hard) + len(recalled), 1) ** 3
-        moves = strides * size * torch.cat([way, random.normal(*recalled.shape) / 2])
-        moved, recalled = self.domain.clamp(torch.cat([hard, recalled]) + moves).split(
-            [len(hard), len(recalled)]
-        )
+        recalled = random.choice(state["archive"], settings.inside)
+        strides = _STRIDE * random.uniform(len(recalled), 1) ** 3
         parts = [
-            hard,
-            moved,
             random.choice(state["pool"], settings.boundary),
             random.choice(self.inside, settings.inside),
-            recalled,
+            self.domain.clamp(recalled + strides * size * random.normal(*recalled.shape) / 2),
         ]
         # Of each part, so many in three go to the boundary; the rest only from outside S.
-        shares = (0, 1, 3, 0, 2)
         always = [
-            torch.arange(len(x), device=x.device) % 3 < n
-            for x, n in zip(parts, shares, strict=True)
+            torch.arange(len(x), device=x.device) % 3 < share
+            for x, share in zip(parts, (3, 0, 2), strict=True)
         ]
         return self._to_boundary(torch.cat(parts), torch.cat(always))
 
     def _suspects(self, step: int, random: Random) -> tuple[Tensor, Tensor, Tensor]:
-        state, count, x = self.state, self.settings.hard, self._candidates(step, random)
-        drawn, x = len(x), torch.cat([x, state.get("counterexamples", x[:0])])
-        slacks, controls = self.conditions.steered(x)
-        beyond, slack = -slacks.depth - BAND / 10, self.conditions.least(slacks).nan_to_num(-1.0)
+        state, conditions, settings = self.state, self.conditions, self.settings
+        x = self._samples(step, random)
+        drawn, seeds = len(x), state.get("seeds", x[:0])
+        hard = self._chase("hard", conditions.decay, settings.hard, seeds, random)
+        outermost = self._chase(
+            "outermost", conditions.overreach, settings.hard // 4, seeds, random
+        )
+        x = torch.cat([x, hard, outermost, state.get("counterexamples", x[:0])])
+        slacks, controls = conditions.steered(x)
+        beyond, slack = -slacks.depth - BAND / 10, conditions.least(slacks).nan_to_num(-1.0)
         slack = torch.where(beyond > 0, slack.clamp(min=0) + _OUTSIDE_COST * beyond, slack)
         rows = torch.arange(len(x), device=x.device)
-        parts = [count, count, drawn - 2 * count - self.settings.inside, self.settings.inside]
-        before, after, fresh, recalled = rows[:drawn].split(parts)
-        kept = torch.where(slack[after] < slack[before], after, before)
-        fresh, recalled = (part[slack[part].argsort()] for part in (fresh, recalled))
-        # Recalled states are apt to be the worst, and would draw all lines into one minimum.
-        new = count // _LIFE
-        lines = torch.cat([fresh[: new - new // 4], recalled[: new // 4], kept])
-        staying, retired = lines[:count], lines[count:][: new - new // 4]
-        state["hard"], state["controls"] = x[staying], controls[staying]
-        retired = retired[slack[retired].argsort()[: len(retired) // 3]]
-        state["archive"] = torch.cat([x[retired], state["archive"]])[:_ARCHIVE]
-        chosen = torch.cat(
-            [kept, fresh[: 1 + len(fresh) // 4], recalled[: len(recalled) // 2], rows[drawn:]]
+        fresh, recalled = (
+            part[slack[part].argsort()]
+            for part in rows[:drawn].split([drawn - settings.inside, settings.inside])
         )
-        in_band = slacks.depth[2 * count : 2 * count + self.settings.boundary].abs() < BAND
+        # Recalled states are apt to be the worst, and would draw all descents into one minimum.
+        new = settings.hard // _LIFE
+        state["seeds"] = x[torch.cat([recalled[: new // 4], fresh[: new // 2]])]
+        chosen = torch.cat(
+            [fresh[: 1 + len(fresh) // 4], recalled[: len(recalled) // 2], rows[drawn:]]
+        )
+        in_band = slacks.depth[: settings.boundary].abs() < BAND
         return x[chosen], controls[chosen], in_band.to(x.dtype).mean()
+
+    def _chase(
+        self, name: str, landscape: Landscape, count: int, seeds: Tensor, random: Random
+    ) -> Tensor:
+        """States that descend as the search's do, which finds the floors of thin valleys."""
+        state = self.state
+        if not count:
+            return seeds[:0]
+        new = 1 + count // _LIFE if name in state else count
+        fresh = torch.cat([seeds[-(3 * new // 4) :], random.choice(state["pool"], new)])[:new]
+        x, strides = (
+            torch.cat([part, state.get(key, part)])[:count]
+            for key, part in (
+                (name, fresh),
+                (f"{name}_stride", torch.full_like(fresh[:, 0], _STRIDE)),
+            )
+        )
+        x = self._to_boundary(x, torch.zeros_like(strides, dtype=torch.bool))
+        metric = self.conditions.size.diag()
+        particles = descend(landscape, self.domain, x, metric, 1, strides.clamp(min=_STRIDE / 10))
+        state[name], state[f"{name}_stride"] = particles.x, particles.stride
+        retiring = particles.x[-new:][particles.height[-new:].argsort()[: 1 + new // 4]]
+        state["archive"] = torch.cat([retiring, state["archive"]])[:_ARCHIVE]
+        return particles.x
 
     def _to_boundary(self, x: Tensor, always: Tensor | None = None) -> Tensor:
         """One Newton step; with `always`, other states take it only from outside S."""
