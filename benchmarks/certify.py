@@ -14,6 +14,8 @@ from pathlib import Path
 
 from common import ROOT, run_measured
 
+POSITIONS = {"planar_quadrotor": "xz", "quadrotor_10d": "xyz", "quadrotor_12d": "xyz"}
+
 
 def train(target, seed, overrides=()):
     with tempfile.TemporaryDirectory() as folder:
@@ -26,7 +28,23 @@ def train(target, seed, overrides=()):
             raise RuntimeError(output)
         if kept := os.environ.get("KEEP_RUNS"):
             shutil.copytree(folder, Path(kept, f"{Path(target).stem}_{seed}"), dirs_exist_ok=True)
-        return json.loads(stored.read_text()) | {"seconds": seconds, "megabytes": megabytes}
+        result = json.loads(stored.read_text()) | {"seconds": seconds, "megabytes": megabytes}
+        if target in POSITIONS:
+            result["safe_set"]["share_of_hover"] = hover_share(folder, POSITIONS[target])
+        return result
+
+
+def hover_share(folder, positions):
+    """Of the positions in X with all other states at 0, those in S."""
+    import torch
+
+    import frtcbf
+    from frtcbf.tensors import Random
+
+    cbf = frtcbf.load(folder)
+    x = cbf.problem.domain.sample(200_000, Random("hover"))
+    x *= torch.tensor([name in list(positions) for name in cbf.problem.domain.names])
+    return float((cbf.value(x[cbf.problem.constraint.level(x) >= 0]) >= 0).double().mean())
 
 
 def row(results):
@@ -50,6 +68,7 @@ def row(results):
         span([result["training"]["proof_seconds"] for result in results], ".1f"),
         shares(results, "share_of_constraint"),
         shares(results, "share_of_savable"),
+        shares(results, "share_of_hover"),
         f"{max(result['megabytes'] for result in results):.0f}",
     ]
     return "| " + " | ".join(cells) + " |"
@@ -58,8 +77,8 @@ def row(results):
 def main(seeds="3", *words):
     overrides = [word for word in words if "=" in word]
     targets = [word for word in words if "=" not in word]
-    print("| problem | states | verdict | run, s | proof, s | % of X | % of savable | MB |")
-    print("|" + " --- |" * 8)
+    print("| problem | states | verdict | run, s | proof, s | % of X | % of savable | % of hover | MB |")
+    print("|" + " --- |" * 9)
     for target in targets or sorted(path.stem for path in (ROOT / "conf/system").glob("*.yaml")):
         results = [train(target, seed, overrides) for seed in range(int(seeds))]
         print(row(results), flush=True)

@@ -150,11 +150,15 @@ def _small(
     head, (hidden, steps, share) = "quadratic", _LADDER[min(index, len(_LADDER) - 1)]
     if _has_paper_head(index, problem, settings):
         head, hidden, steps = "paper", (64, 64), max(steps, 600)
+    # Where LQR's ellipsoid was far off, the policies' cloud is the better start.
+    starts_anew = index == 1 and near_miss is None
+    if starts_anew and len(problem.domain) > _MOST_NETWORK_STATES:
+        hidden = ()  # nothing else could be proved
     if model.hidden is not None:
         hidden, steps = tuple(model.hidden), max(steps, 1000 if model.hidden else 0)
         head = head if hidden else "quadratic"
     warm_start = trainer.warm_start
-    if warm_start == "auto" and index % 4 == 2:
+    if warm_start == "auto" and (index % 4 == 2 or starts_anew):
         warm_start = "rollout"
     if near_miss is not None and index % 2:
         warm_start = "previous"

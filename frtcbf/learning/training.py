@@ -39,6 +39,7 @@ _READY = 0.25
 _LAST_CHANCE = 1e-3  # the share that will do when an attempt ends
 # Past 5 states a large network is seldom proved, so beside a valid barrier it gets only this long.
 _SHORT_PROOF = 40.0
+_SECOND_LOOK = 3  # the effort of a search that may spare a proof of minutes
 _COUNTEREXAMPLES = 16  # asked of one proof; as many as the sampler takes in at once
 
 
@@ -231,9 +232,14 @@ class Training:
 
     def _search(self, stage: Stage, barrier: Barrier, key: object) -> tuple[Findings, float]:
         """The findings, and the least share of its target that a margin has."""
-        findings = shared_search(barrier, self.context.geometry, key)
         targets = stage.objective.targets
-        return findings, min(findings.margins[name] / (targets[name] or 1.0) for name in targets)
+        is_dear = len(self.problem.domain) > 4 and self.progress.attempt > 0
+        for effort in (1, _SECOND_LOOK)[: 1 + is_dear]:
+            findings = shared_search(barrier, self.context.geometry, key, effort)
+            score = min(findings.margins[name] / (targets[name] or 1.0) for name in targets)
+            if score <= _LAST_CHANCE:
+                break
+        return findings, score
 
     def _consider_latest(self) -> None:
         """The budget may end between two checks, with the best weights so far."""
