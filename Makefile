@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 ARGS ?= system=double_integrator
 
-.PHONY: train test lint bench docker-check
+.PHONY: train test lint bench cortex-m4 docker-check
 
 train: $(VENV)/.installed
 	$(BIN)/python -m frtcbf.train $(ARGS)
@@ -27,9 +27,14 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/proofs.py
 	$(BIN)/python benchmarks/grid.py
 	$(BIN)/python benchmarks/filter.py
+	$(BIN)/python benchmarks/obstacles.py
 	$(BIN)/python benchmarks/rollouts.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python -m frtcbf.figures
+
+# It needs gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm.
+cortex-m4: $(VENV)/.installed
+	$(BIN)/python benchmarks/cortex_m4.py
 
 docker-check:
 	$(PYTHON) .ci/replay_dockerfile.py

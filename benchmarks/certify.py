@@ -77,7 +77,8 @@ def row(results):
 def main(seeds="3", *words):
     overrides = [word for word in words if "=" in word]
     targets = [word for word in words if "=" not in word]
-    print("| problem | states | verdict | run, s | proof, s | % of X | % of savable | % of hover | MB |")
+    shares = "% of X | % of savable | % of hover"
+    print(f"| problem | states | verdict | run, s | proof, s | {shares} | MB |")
     print("|" + " --- |" * 9)
     for target in targets or sorted(path.stem for path in (ROOT / "conf/system").glob("*.yaml")):
         results = [train(target, seed, overrides) for seed in range(int(seeds))]

@@ -1,4 +1,4 @@
-"""Timing and memory of a Python subprocess."""
+"""Timing and memory of a Python subprocess, and stored barriers."""
 
 import os
 import subprocess
@@ -23,3 +23,10 @@ def run_measured(arguments):
     if process.returncode not in (0, 3):
         raise RuntimeError(text)
     return seconds, usage.ru_maxrss / 1024, text
+
+
+def stored(name):
+    """A barrier that the tests keep, so that a benchmark of the filter need not train."""
+    import frtcbf
+
+    return frtcbf.load(ROOT / "tests/barriers" / f"{name}.safetensors")

@@ -1,6 +1,6 @@
 """1,000 hostile rollouts on each proved reference problem, at 100 Hz and 1 kHz.
 
-python benchmarks/rollouts.py [RUN_DIR ...]; without folders, it takes the first barrier of each.
+python benchmarks/rollouts.py [RUN_DIR ...]; without folders, it trains each by default.
 """
 
 import sys
@@ -12,15 +12,13 @@ from frtcbf.control.rollouts import Simulation, SimulationSettings
 
 SYSTEMS = (
     "double_integrator", "double_integrator_wind", "pendulum", "cruise_control", "darboux",
-    "dubins", "cartpole", "planar_quadrotor",
+    "room", "dubins", "gym_pole", "cartpole", "planar_quadrotor",
 )  # fmt: skip
 
 
 def trained(system):
     with tempfile.TemporaryDirectory() as folder:
-        return frtcbf.fit(
-            shipped_problem(system), run_dir=folder, grow=False, logger={"mode": "disabled"}
-        ).cbf
+        return frtcbf.fit(shipped_problem(system), run_dir=folder, logger={"mode": "disabled"}).cbf
 
 
 def main(*folders):

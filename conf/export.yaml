@@ -6,7 +6,13 @@ run: null
 out: null
 format: c
 prefix: cbf
+precision: 64
 dt: null
+gamma: null
+fallback: recover
+obstacle: null
+obstacle_states: null
+capacity: 32
 weights: null
 allow_unverified: false
 
@@ -17,3 +23,4 @@ hydra:
 
         python -m frtcbf.export run=DIR format=c out=firmware dt=0.01
         python -m frtcbf.export run=DIR format=onnx out=models
+        python -m frtcbf.export "run=[WALLS,LIMIT]" obstacle=DISC "obstacle_states=[x,y]" precision=32 out=firmware

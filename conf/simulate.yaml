@@ -4,7 +4,7 @@ defaults:
 
 run: null
 out: null
-rollouts: 1000
+rollouts: null
 dt: 0.01
 duration: null
 controller: hostile
@@ -13,6 +13,11 @@ animate: false
 seed: 0
 allow_unverified: false
 device: auto
+obstacle: null
+obstacle_states: null
+obstacles: 20
+obstacle_speed: 0.0
+field: null
 
 hydra:
   help:
@@ -23,3 +28,4 @@ hydra:
 
         python -m frtcbf.simulate run=DIR
         python -m frtcbf.simulate run=DIR "controller={u: 20 - p - 2*v}" dt=0.001 animate=true
+        python -m frtcbf.simulate obstacle=DISC "obstacle_states=[x,y]" "controller={vx: 5 - x, vy: -y}" animate=true

@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from frtcbf.barrier.cbf import CBF
+    from frtcbf.control.cautions import FilterWarning
     from frtcbf.control.safety_filter import SafetyFilter
     from frtcbf.control.status import FilterResult, Status
+    from frtcbf.control.wrappers import SafetyWrapper as SafetyWrapper
     from frtcbf.errors import FrtcbfError, InputError
     from frtcbf.grid import GridSettings, ValueFunction, solve
     from frtcbf.learning.fit import Run, fit
@@ -22,8 +24,10 @@ __version__ = "0.1.0"
 # Imported on first use: a robot that loads a barrier should not wait for Lightning.
 _HOMES = {
     "barrier.cbf": ("CBF",),
+    "control.cautions": ("FilterWarning",),
     "control.safety_filter": ("SafetyFilter",),
     "control.status": ("FilterResult", "Status"),
+    "control.wrappers": ("SafetyWrapper",),  # not in __all__: it needs the gym extra
     "errors": ("FrtcbfError", "InputError"),
     "grid": ("GridSettings", "ValueFunction", "solve"),
     "learning.fit": ("Run", "fit"),
@@ -35,9 +39,9 @@ _HOMES = {
     "proof.verdict": ("Verdict", "check"),
 }
 __all__ = [
-    "CBF", "FilterResult", "FrtcbfError", "GridSettings", "InputError", "Problem", "ProblemWarning",
-    "ProofSettings", "Run", "SafetyFilter", "Settings", "Status", "ValueFunction", "Verdict",
-    "check", "fit", "load", "solve",
+    "CBF", "FilterResult", "FilterWarning", "FrtcbfError", "GridSettings", "InputError", "Problem",
+    "ProblemWarning", "ProofSettings", "Run", "SafetyFilter", "Settings", "Status", "ValueFunction",
+    "Verdict", "check", "fit", "load", "solve",
 ]  # fmt: skip
 
 

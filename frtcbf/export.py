@@ -1,34 +1,55 @@
 """`python -m frtcbf.export`: write a barrier as C or ONNX."""
 
-from frtcbf.cli.application import Config, required_path, run_command
+from frtcbf.cli.application import Config, paths, required_path, run_command
 from frtcbf.cli.sweeps import job_folder
 
 
 def export(config: Config) -> int:
+    from frtcbf.control.assembly import make_law, require_valid
     from frtcbf.control.c_source import c_files, require_c_name
-    from frtcbf.control.safety_filter import make_law, require_valid
-    from frtcbf.errors import require_choice
+    from frtcbf.control.single import rounding_margins
+    from frtcbf.errors import InputError, require_choice, require_positive
     from frtcbf.files import write_atomically
     from frtcbf.options import checked
     from frtcbf.proof.loading import load
 
     require_choice(config["format"], ["c", "onnx"], "format")
-    cbf, prefix = load(required_path(config, "run", "DIR")), str(config["prefix"])
+    require_choice(str(config["precision"]), ["32", "64"], "precision")
+    obstacle = None if config["obstacle"] is None else load(str(config["obstacle"]))
+    fixed = [load(path) for path in paths(config, "run", required=obstacle is None)]
+    barriers = [*fixed, obstacle] if obstacle else fixed
+    prefix, precision = str(config["prefix"]), int(config["precision"])
     folder = job_folder() or required_path(config, "out", "DIR")
     require_c_name(prefix)
-    require_valid(cbf, checked(config["allow_unverified"], bool, "allow_unverified"))
+    allow_unverified = checked(config["allow_unverified"], bool, "allow_unverified")
     files: dict[str, str | bytes] = {}
     if config["format"] == "c":
-        law = make_law(cbf, config["weights"], checked(config["dt"], float | None, "dt"))
-        files |= c_files(law, prefix)
+        require_positive(capacity := checked(config["capacity"], int, "capacity"), "capacity")
+        law = make_law(
+            fixed,
+            config["weights"],
+            checked(config["dt"], float | None, "dt"),
+            obstacle=obstacle,
+            obstacle_states=config["obstacle_states"],
+            gamma=checked(config["gamma"], float | None, "gamma"),
+            fallback=config["fallback"],
+            allow_unverified=allow_unverified,
+        )
+        files |= c_files(law, prefix, precision, capacity)
     else:
-        from frtcbf.control.onnx_model import onnx_model
+        from frtcbf.codegen.onnx_model import onnx_model
 
-        files[f"{prefix}.onnx"] = onnx_model(cbf).SerializeToString()
+        if len(barriers) > 1:
+            raise InputError("an ONNX model holds one barrier; export each on its own", "format")
+        require_valid(barriers[0], allow_unverified)
+        margin = rounding_margins(barriers[0]).value if precision == 32 else 0.0
+        files[f"{prefix}.onnx"] = onnx_model(barriers[0], precision, margin).SerializeToString()
     for name, content in files.items():
         write_atomically(folder / name, content)
     print(f"wrote {', '.join(str(folder / name) for name in files)}")
-    print(f"{cbf.problem.name}: {cbf.verdict}. {cbf.problem.caveat}".strip())
+    for cbf in barriers:
+        caveat = "" if cbf is obstacle else cbf.problem.caveat
+        print(f"{cbf.problem.name}: {cbf.verdict}. {caveat}".strip())
     return 0
 
 

@@ -1,12 +1,14 @@
 """`python -m frtcbf.simulate`: closed-loop rollouts with and without the filter."""
 
-from frtcbf.cli.application import Config, output_folder, required_path, run_command
+from frtcbf.cli.application import Config, output_folder, paths, required_path, run_command
 
 FORMAT_VERSION = 1
 
 
 def simulate(config: Config) -> int:
+    from frtcbf.control.field import FieldSettings, FieldSimulation
     from frtcbf.control.rollouts import Simulation, SimulationSettings
+    from frtcbf.errors import InputError
     from frtcbf.files import (
         new_folder,
         refuse_overwrite,
@@ -17,34 +19,58 @@ def simulate(config: Config) -> int:
     from frtcbf.options import checked, updated
     from frtcbf.proof.loading import load
     from frtcbf.report.drawing import save
+    from frtcbf.report.field_plots import FieldPlots
     from frtcbf.report.rollout_plots import RolloutPlots
     from frtcbf.report.summary import as_text
 
-    cbf = load(required_path(config, "run", "DIR"))
-    options = {key: value for key, value in config.items() if key not in ("run", "out", "animate")}
-    animate = checked(config["animate"], bool, "animate")
-    simulation = Simulation(cbf, updated(SimulationSettings(), options))
+    among = config["obstacle"] is not None
+    fixed = [load(path) for path in paths(config, "run", required=not among)]
+    scene = {key: config[key] for key in vars(FieldSettings())}
+    skipped = ("run", "out", "animate", "obstacle", *scene)
+    options = {key: value for key, value in config.items() if key not in skipped}
+    options["rollouts"] = (
+        (100 if among else 1000) if config["rollouts"] is None else config["rollouts"]
+    )
+    animate, settings = (
+        checked(config["animate"], bool, "animate"),
+        updated(SimulationSettings(), options),
+    )
+    simulation: Simulation | FieldSimulation
+    if among:
+        cbf, options = load(required_path(config, "obstacle", "DIR")), options | scene
+        simulation = FieldSimulation(fixed, cbf, updated(FieldSettings(), scene), settings)
+    elif len(fixed) > 1 or scene != vars(FieldSettings()):
+        raise InputError("is missing; a field and several runs need obstacle=DIR", "obstacle")
+    else:
+        simulation = Simulation(cbf := fixed[0], settings)
+    caveat = " ".join(filter(None, (each.problem.caveat for each in fixed)))
     folder = output_folder(config, "out") or new_folder(cbf.problem.name, "simulate_")
     refuse_overwrite(folder / "simulation.json", folder / "trajectories.npz", key="out")
     require_writable(folder)
     runs = {"filtered": simulation.run(True, True), "unfiltered": simulation.run(False, True)}
 
-    about = {"format_version": FORMAT_VERSION, "states": cbf.problem.domain.names}
+    about = {"format_version": FORMAT_VERSION, "states": simulation.problem.domain.names}
     arrays = {
         f"{name}_{part}": getattr(run, part).numpy()
         for name, run in runs.items()
         for part in ("states", "controls", "values", "violated")
     }
+    plots: RolloutPlots | FieldPlots
+    if isinstance(simulation, FieldSimulation):
+        field = simulation.field
+        arrays |= {"centers": field.centers.numpy(), "velocities": field.velocities.numpy()}
+        plots = FieldPlots(field, runs)
+    else:
+        plots = RolloutPlots(cbf, runs)
     write_arrays(
         folder / "trajectories.npz", about | arrays | {"time": runs["filtered"].time.numpy()}
     )
     summaries = {name: run.summary for name, run in runs.items()}
-    settings = options | {"duration": simulation.duration}
+    options |= {"duration": simulation.duration}
     write_json(
         folder / "simulation.json",
-        about | summaries | {"settings": settings, "caveat": cbf.problem.caveat},
+        about | summaries | {"settings": options, "caveat": caveat},
     )
-    plots = RolloutPlots(cbf, runs)
     save(plots.figure(), folder / "rollouts.png")
     if animate:
         plots.animate(folder / "rollouts.gif")
@@ -58,7 +84,10 @@ def simulate(config: Config) -> int:
     lines.append(
         ("filter acted", f"in {100 * filtered['share_filtered']:.1f}% of steps ({statuses})")
     )
-    lines += [("caveat", cbf.problem.caveat)] * bool(cbf.problem.caveat)
+    if among:
+        counts = "{violations_while_ok} leave X after an ok step; {ever_not_ok} have a step not ok"
+        lines.append(("status", counts.format(**filtered)))
+    lines += [("caveat", caveat)] * bool(caveat)
     print(
         as_text([*lines, ("files", f"{folder} (rollouts.png, trajectories.npz, simulation.json)")])
     )

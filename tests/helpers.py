@@ -22,6 +22,7 @@ from frtcbf.barrier.network import Architecture, Barrier
 from frtcbf.cli.problems import shipped_problem
 from frtcbf.learning.initialisation import make_architecture
 from frtcbf.problem.geometry import Geometry
+from frtcbf.symbolic.parse import parse_expression
 from frtcbf.tensors import Random
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -177,3 +178,20 @@ def result_of(folder, name="result.json"):
 def same_weights(first, second):
     left, right = (load_file(Path(folder) / "cbf.safetensors") for folder in (first, second))
     return left.keys() == right.keys() and all(np.array_equal(left[k], right[k]) for k in left)
+
+
+def formula_barrier(subject, formula):
+    """W as written, through the paper's head with a network of zeros. It is taken to be proved."""
+    count, anchor = len(subject.domain), parse_expression(formula, subject.names, "W")
+    shape = (subject.domain.names, (0.0,) * count, (1.0,) * count, (False,) * count)
+    barrier = Barrier(Architecture(*shape, "paper", (1,), 1.0, anchor), torch.float64)
+    return CBF(barrier, subject, "proved")
+
+
+def example(name):
+    return Problem.from_file(ROOT / f"examples/obstacles/{name}.yaml")
+
+
+def disc_barrier(**changes):
+    """For examples/obstacles/disc.yaml: clear of the radius 0.6."""
+    return formula_barrier(changed(example("disc"), **changes), "x^2 + y^2 - 0.36")

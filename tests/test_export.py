@@ -5,10 +5,22 @@ from pathlib import Path
 import numpy as np
 import onnxruntime
 import pytest
-from helpers import changed, command, named_problem, problem, random_barrier
+import torch
+from helpers import (
+    changed,
+    command,
+    disc_barrier,
+    formula_barrier,
+    named_problem,
+    problem,
+    random_barrier,
+    tensor,
+)
 
 import frtcbf
-from frtcbf import CBF, SafetyFilter
+from frtcbf import CBF, SafetyFilter, Status
+from frtcbf.problem.geometry import Geometry
+from frtcbf.proof.search import explore
 from frtcbf.tensors import Random
 
 STRICT = ["cc", "-std=c99", "-O2", "-Wall", "-Wextra", "-Werror", "-pedantic"]
@@ -59,20 +71,26 @@ def stored(name):
     return cbf, middle + (x - middle) * np.linspace(0, 1.3, 150)[:, None]
 
 
-def compiled(prefix="cbf"):
-    subprocess.run([*STRICT, "-shared", "-fPIC", f"c/{prefix}.c", "-o", "c.so", "-lm"], check=True)
+def compiled(prefix="cbf", real=ctypes.c_double):
+    flags = [*STRICT, "-Wdouble-promotion"] if real is ctypes.c_float else STRICT
+    subprocess.run([*flags, "-shared", "-fPIC", f"c/{prefix}.c", "-o", "c.so", "-lm"], check=True)
     library = ctypes.CDLL(str(Path("c.so").resolve()))
-    getattr(library, f"{prefix}_value").restype = ctypes.c_double
+    getattr(library, f"{prefix}_value").restype = real
     return library
 
 
+@pytest.mark.filterwarnings("ignore::frtcbf.FilterWarning")
+@pytest.mark.parametrize("dt", [0, 0.02])
 @pytest.mark.parametrize("name", CASES)
-def test_the_c_code_is_clean_and_agrees(name):
+def test_the_c_code_is_clean_and_agrees(name, dt):
     cbf, x = stored(name)
-    command("export", "run=.", "format=c", "out=c", "dt=0.02")
+    command("export", "run=.", "format=c", "out=c", f"dt={dt}")
     library, controls = compiled(), cbf.problem.controls
     nominal = 1.3 * controls.sample(len(x), Random(0)).numpy()
-    expected = SafetyFilter(cbf, dt=0.02, native=False)(x, nominal)
+    safe = SafetyFilter(cbf, dt=dt, native=False)
+    expected = safe(x, nominal)
+    # A cut divides the rounding of W by the control's small effect on one step.
+    error = 1e-8 * max(controls.half, default=0) if dt else 1e-9
     for row, state in enumerate(x):
         gradient, control = np.zeros(len(state)), nominal[row].copy()
         value = library.cbf_value(state.tobytes(), gradient.ctypes)
@@ -83,7 +101,11 @@ def test_the_c_code_is_clean_and_agrees(name):
             library.cbf_filter(state.tobytes(), control.ctypes, control.ctypes)
             == expected.status[row]
         )
-        assert control == pytest.approx(expected.control[row], abs=1e-9)
+        assert control == pytest.approx(expected.control[row], abs=error)
+        if expected.ok[row] and cbf.problem.dynamics.is_affine and row % 3 == 0:
+            alone = safe(state, nominal[row])  # in NumPy
+            assert alone.status == expected.status[row]
+            assert alone.control == pytest.approx(control, abs=error)
     assert len(set(expected.status)) >= 3
 
 
@@ -118,3 +140,82 @@ def test_an_unverified_barrier_is_exported_only_with_consent():
     random_barrier(named_problem("pendulum")).save("cbf.safetensors")
     assert "allow_unverified" in command("export", "run=.", "out=c", expect=2).err
     assert "unknown" in command("export", "run=.", "out=c", "allow_unverified=true").out
+
+
+@pytest.mark.parametrize(
+    "name", ["paper head", "pieces", "round inputs", "steering", "every function"]
+)
+def test_single_precision_errs_only_to_the_safe_side(name):
+    cbf, _ = stored(name)
+    subject, random = cbf.problem, Random(name)
+    for kind in ("c", "onnx"):
+        command("export", "run=.", f"format={kind}", "out=c", "precision=32")
+    assert "double " not in Path("c/cbf.c").read_text() + Path("c/cbf.h").read_text()
+    library = compiled(real=ctypes.c_float)
+    found = explore(cbf.barrier, Geometry(subject), 500, random)
+    x = torch.cat([found.inside, found.boundary]).float().numpy()
+    u = (1.3 * subject.controls.sample(len(x), random)).float().numpy()
+    exact = SafetyFilter(cbf)(x.astype(float), u.astype(float))
+    status = np.array(
+        [library.cbf_filter(a.ctypes, b.ctypes, b.ctypes) for a, b in zip(x, u, strict=True)]
+    )
+    session = onnxruntime.InferenceSession("c/cbf.onnx", providers=["CPUExecutionProvider"])
+    for values in ([library.cbf_value(a.ctypes, None) for a in x], session.run(None, {"x": x})[0]):
+        assert (exact.value - 1e-3 < values).all()
+        assert (values <= exact.value).all()
+    x, u, ok = tensor(x), tensor(u), status <= Status.MODIFIED
+    surplus = subject.dynamics.rate(x, cbf.gradient(x), u) + subject.gamma * cbf.value(x)
+    assert (surplus[ok] >= 0).all()
+    assert torch.equal(subject.controls.clamp(u), u)
+    assert (status[:500] == exact.status[:500]).mean() > 0.98
+    assert (status == Status.MODIFIED).sum() > 10
+    assert np.quantile(abs(u.numpy() - exact.control)[ok], 0.98) < 1e-2
+
+
+def test_single_precision_is_refused_where_it_would_blur_the_barrier():
+    far = problem(
+        {"x": "u"},
+        {"x": [999_999.5, 1_000_000.5]},
+        {"x": [999_998.5, 1_000_001.5]},
+        states={"x": [999_998, 1_000_002]},
+        controls={"u": [-1, 1]},
+    )
+    formula_barrier(far, "1 - (x - 1000000)^2").save("cbf.safetensors")
+    assert "origin" in command("export", "run=.", "out=c", "precision=32", expect=2).err
+
+
+@pytest.mark.parametrize(("precision", "dt"), [(64, 0), (64, 0.05), (32, 0), (32, 0.05)])
+def test_the_c_code_holds_walls_and_obstacles(precision, dt):
+    disc, real = disc_barrier(), np.dtype(f"float{precision}")
+    room = changed(disc.problem, sets={"constraint": {"type": "ball", "radius": 1.95}})
+    walls = formula_barrier(room, "1 - (x^2 + y^2)/3.6")
+    walls.save("walls [1].safetensors"), disc.save("disc.safetensors")
+    words = ["obstacle=disc.safetensors", "obstacle_states=[x,y]", "capacity=5", "gamma=4"]
+    words += ["run=[walls [1].safetensors]", "out=c", f"precision={precision}", f"dt={dt}"]
+    command("export", *words)
+    library = compiled(real=ctypes.c_double if precision == 64 else ctypes.c_float)
+    safe = SafetyFilter(
+        walls, obstacle=disc, obstacle_states=["x", "y"], dt=dt, gamma=4, native=False
+    )
+    random = np.random.default_rng(0)
+    x, u, centers = (
+        random.uniform(-size, size, shape).astype(real)
+        for size, shape in ((1.3, (300, 2)), (1, (300, 2)), (2.5, (300, 5, 2)))
+    )
+    centers[:20, :2] = x[:20, None] + [[0.62, 0.02], [-0.63, 0]]  # a squeeze
+    expected, faults = safe(x.astype(float), u.astype(float), centers), np.zeros((300, 6), bool)
+    rows = zip(x, u, centers, faults, strict=True)
+    status = [
+        library.cbf_filter_among(a.ctypes, b.ctypes, c.ctypes, 5, b.ctypes, f.ctypes)
+        for a, b, c, f in rows
+    ]
+    agrees = (status == expected.status) & (faults == expected.faults).all(-1)
+    agrees &= (abs(u - expected.control) < (1e-6 if precision == 64 else 2e-2)).all(-1)
+    assert agrees.all() if precision == 64 else agrees.mean() > 0.97
+    assert {Status.MODIFIED, Status.INFEASIBLE, Status.OUTSIDE_SAFE_SET} <= set(status)
+    # Obstacles out of range take no room; one too many in range is no success.
+    origin, crowd = np.zeros(2, real), np.full((9, 2), 1.5, real)
+    for in_range, wanted in ((6, Status.INVALID_INPUT), (5, Status.UNCHANGED)):
+        crowd[in_range:] = 50
+        arguments = origin.ctypes, origin.ctypes, crowd.ctypes, 9, u[0].ctypes, None
+        assert library.cbf_filter_among(*arguments) == wanted

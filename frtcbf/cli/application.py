@@ -29,7 +29,16 @@ Command = Callable[[Config], int]
 def required_path(config: Config, key: str, example: str) -> Path:
     if config[key] is None:
         raise InputError(f"is missing; add {key}={example}", key)
+    if isinstance(config[key], list):
+        raise InputError(f"this command takes one, as in {key}={example}", key)
     return Path(str(config[key]))
+
+
+def paths(config: Config, key: str, required: bool) -> list[Path]:
+    """Of a key that takes one folder, or a list of them."""
+    if isinstance(config[key], list) and config[key]:
+        return [Path(str(entry)) for entry in config[key]]
+    return [required_path(config, key, "DIR")] if required or config[key] is not None else []
 
 
 def output_folder(config: Config, key: str) -> Path | None:
@@ -112,7 +121,7 @@ def run_command(name: str, command: Command) -> NoReturn:
     try:
         if arguments.given(words, "problem") and arguments.given(words, "system"):
             raise InputError("give system=NAME or problem=FILE, not both", "problem")
-        sys.argv[1:] = arguments.prepare(words)
+        sys.argv[1:] = arguments.prepare(words, edits_problem=name != "export")
         folder = _sweep_folder(words) if arguments.is_sweep(words) else None
         if folder is not None:
             sys.argv.append(f"hydra.sweep.dir={arguments.quoted(str(folder))}")

@@ -5,13 +5,14 @@ other keys, so overrides of the problem travel as `edits` and are applied to the
 Paths are quoted, so that brackets, spaces and `$` in them stay text.
 """
 
+import os
 import re
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from frtcbf.errors import InputError
 
-_PATHS = ("problem", "run", "run_dir", "out", "checkpoint")
+_PATHS = ("problem", "run", "run_dir", "out", "checkpoint", "obstacle", "walls")
 _EDIT = re.compile(r"[+~]*(gamma$|system\.|sets\.)")
 
 
@@ -34,19 +35,22 @@ def given(arguments: list[str], key: str) -> str | None:
     return _unquoted(values[-1]) if values and values[-1] != "null" else None
 
 
-def prepare(arguments: list[str]) -> list[str]:
+def prepare(arguments: list[str], edits_problem: bool = True) -> list[str]:
     """Hydra wants its flags on one side of the overrides, so the flags come first."""
     sweeps, flags, overrides = is_sweep(arguments), [], []
     for index, word in enumerate(arguments):
         key, equals, value = word.partition("=")
         if word.startswith("-") or not (equals or word.startswith("~")):
             flags.append(word)
-        elif _EDIT.match(key):
+        elif edits_problem and _EDIT.match(key):
             swept = sweeps and equals and _is_choice(value)
             overrides += [
                 f"+edits.e{index}.key={quoted(key)}",
                 f"+edits.e{index}.value={value if swept else quoted(_unquoted(value))}",
             ]
+        elif key == "run" and _is_list(value):
+            paths = [quoted(_unquoted(path.strip())) for path in value[1:-1].split(",")]
+            overrides.append(f"{key}=[{','.join(paths)}]")
         elif key in _PATHS and value != "null":
             if not value:
                 raise InputError("is empty; give a path", key)
@@ -57,6 +61,10 @@ def prepare(arguments: list[str]) -> list[str]:
         else:
             overrides.append(word)
     return flags + overrides
+
+
+def _is_list(value: str) -> bool:
+    return value.startswith("[") and value.endswith("]") and not os.path.lexists(value)
 
 
 def _is_choice(value: str) -> bool:

@@ -1,1 +1,1 @@
-"""Compiling C on the spot."""
+"""Writing a barrier as C, ONNX or NumPy calls, and compiling C on the spot."""

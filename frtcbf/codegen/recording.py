@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,18 +46,9 @@ class Recorder(Operations):
     def arithmetic(self, sign: str, left: Operand, right: Operand) -> Vector:
         raise NotImplementedError
 
-    def larger(
-        self, first: tuple[Vector, Vector], second: tuple[Vector, Vector]
-    ) -> tuple[Vector, Vector]:
-        """Of two values with their gradients, the larger; on a tie, the first."""
-        raise NotImplementedError
-
-    def barrier(self, barrier: Barrier) -> tuple[Vector, Vector]:
-        """Record W and its gradient at the vector named x."""
-        x = Vector(self, "x", len(barrier.architecture.states))
-        return functools.reduce(
-            self.larger, (piece.evaluate(x, self)[:2] for piece in barrier.pieces())
-        )
+    def piece(self, piece: Barrier) -> tuple[Vector, Vector]:
+        """Record its value and gradient at the vector named x."""
+        return piece.evaluate(Vector(self, "x", len(piece.architecture.states)), self)[:2]
 
 
 def size_of(*operands: Any) -> int:

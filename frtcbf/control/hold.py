@@ -1,103 +1,168 @@
-"""Looking one time step ahead, for a control that is held that long.
+"""The filter for a control that is held for a time step: W must end the step high enough.
 
-A margin on the rate of W alone fails for a strong actuator: one step at full effort swings the
-state past the best place, and W falls although its rate was high. So the step itself is predicted.
+The rate of W at the start says little of a step. One step at full effort can swing the state past
+the best place, and a filter that then swings it back chatters for ever. So the step is predicted,
+and the nearest control that passes is found by cutting planes: where a control falls short, the
+tangent of its prediction becomes a linear constraint.
 """
 
-import itertools
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from frtcbf.barrier.cbf import CBF
-from frtcbf.problem.geometry import Geometry
-from frtcbf.proof.search import explore
-from frtcbf.tensors import Random
+from frtcbf.control.active_set import Halfspaces
+from frtcbf.control.choice import Choice
+from frtcbf.control.constraints import Constraint, Reading, rows_of, side_by_side
+from frtcbf.control.rate import keep_rates, safety
+from frtcbf.problem.dynamics import Dynamics
+from frtcbf.tensors import Random, constant
 
-ASCENT_STEPS = 40
+MOST_CUTS = 24
+NUDGE = 0.01  # of a control, in its half-widths, to find its effect on the step
+TOLERANCE = 1e-4  # of the margin: how far past its target a cut aims
+EXACT_CUTS, DEEPENING = 6, 0.1  # each later one aims further by this share of the shortfall
 _SAFETY_FACTOR = 1.25
+_SUBSTEPS = 4
 
 
-def _value_ahead(cbf: CBF, dt: float, x: Tensor, u: Tensor, d: Tensor) -> Tensor:
-    """W after one midpoint step."""
+def retention(constraint: Constraint, dt: float) -> float:
+    """The share of W beyond the margin that a step should leave."""
+    return max(math.exp(-constraint.gamma * dt), 0.5)
+
+
+def midpoint_speed(dynamics: Dynamics, dt: float, x: Tensor, u: Tensor, d: Tensor) -> Tensor:
+    return dynamics(x + dt / 2 * dynamics(x, u, d), u, d)
+
+
+class Prediction(NamedTuple):
+    value: Tensor  # W after one midpoint step
+    gradient: Tensor
+    disturbance: Tensor
+
+
+def predict(cbf: CBF, dt: float, x: Tensor, gradients: Tensor, u: Tensor) -> Prediction:
+    """Each piece meets the disturbance that is worst for it now, and the best piece counts."""
     dynamics = cbf.problem.dynamics
-    return cbf.on(x.device)(x + dt * dynamics(x + dt / 2 * dynamics(x, u, d), u, d))
+    x, u = (part[..., None, :].expand(*gradients.shape[:-1], -1) for part in (x, u))
+    d = dynamics.worst_disturbance(x, gradients, u) if dynamics.disturbances else x[..., :0]
+    values, slopes, _ = cbf.on(x.device).evaluate(x + dt * midpoint_speed(dynamics, dt, x, u, d))
+    value, piece = values[..., 0].max(-1)
+    slope, d = (part.take_along_dim(piece[..., None, None], -2).squeeze(-2) for part in (slopes, d))
+    return Prediction(value, slope, d)
 
 
 @torch.no_grad()
-def hold_margin(cbf: CBF, dt: float) -> float:
-    """How far W can end up below its prediction: the worst of many simulated steps from the
-    boundary of S, times a safety factor. It is an estimate, not a proved bound."""
+def hold_margin(cbf: CBF, dt: float, boundary: Tensor, any_integrator: bool = False) -> float:
+    """How far W can lie below its prediction, or dip on the way: the worst of many simulated steps
+    from the boundary of S, times a safety factor. It is an estimate, not a proved bound.
+
+    With `any_integrator`, the plant may also move by an Euler step, as simulators do.
+    """
     problem, barrier, random = cbf.problem, cbf.barrier, Random("hold")
-    x = explore(barrier, Geometry(problem), 4096, random).boundary.repeat(4, 1)
+    x, dynamics = boundary.repeat(4, 1), problem.dynamics
     u, d = (
         inputs.extreme_point(random.normal(len(x), len(inputs)))
         for inputs in (problem.controls, problem.disturbances)
     )
-    worst = problem.dynamics.worst_disturbance(x, barrier.value_and_gradient(x)[1], u)
-    error = _value_ahead(cbf, dt, x, u, worst) - barrier(problem.dynamics.step(x, u, d, dt))
-    return _SAFETY_FACTOR * max(float(error.nan_to_num(0.0, 0.0, 0.0).max()), 1e-9)
+    u = torch.cat([problem.controls.sample(len(boundary), random), u[len(boundary) :]])
+    values, gradients = barrier.by_piece(x)
+    predicted = predict(cbf, dt, x, gradients, u).value
+    errors = [predicted - barrier(x + dt * dynamics(x, u, d))] if any_integrator else []
+    for _ in range(_SUBSTEPS):
+        x = dynamics.step(x, u, d, dt / _SUBSTEPS)
+        errors.append(torch.minimum(values.amax(-1), predicted) - barrier(x))
+    errors.append(predicted - barrier(x))
+    return _SAFETY_FACTOR * max(float(torch.stack(errors).nan_to_num(0.0, 0.0, 0.0).max()), 1e-9)
 
 
-@dataclass(frozen=True)
-class Hold:
-    """A step must end at or above `margin`, and use up at most half of what W has beyond it."""
+def _target(reading: Reading, share: float) -> Tensor:
+    """Within the margin a step must climb out of it; outside S it must close a share of the gap."""
+    margin, value = reading.constraint.margin, reading.value
+    return margin + share * ((value - margin).clamp(min=0) + value.clamp(max=0))
 
-    cbf: CBF
-    dt: float
-    margin: float
 
-    def correct(
-        self, x: Tensor, value: Tensor, gradient: Tensor, u: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Move each control toward the safest as far as needed. Also gives which ones now pass."""
-        d = self.cbf.problem.dynamics.worst_disturbance(x, gradient, u.detach())
-        target = self.margin + (value - self.margin).clamp(min=0) / 2
-        start = _value_ahead(self.cbf, self.dt, x, u.detach(), d)
-        passes = start >= target
-        if passes.all() or not self.cbf.problem.controls:
-            return u, passes
-        short = ~passes
-        x, d, target, start, first = (part[short] for part in (x, d, target, start, u.detach()))
+def _tangent(reading: Reading, dt: float, u: Tensor) -> tuple[Tensor, Tensor]:
+    """By how much the step passes its target, and the gradient of that in u."""
+    constraint, x = reading.constraint, reading.x[..., None, :]
+    ahead = predict(constraint.cbf, dt, reading.x, reading.gradients, u[:, None])
+    dynamics, half = constraint.problem.dynamics, constant(constraint.problem.controls.half, u)
+    nudges = NUDGE * torch.where(u > constant(dynamics.controls.middle, u), -half, half)
+    probes = torch.cat([u[:, None], u[:, None] + nudges.diag_embed()], dim=1)[:, None]
+    probes, d = probes.expand(-1, x.shape[1], -1, -1), ahead.disturbance[..., None, :]
+    x, d = (part.expand(*probes.shape[:-1], -1) for part in (x, d))
+    speeds = midpoint_speed(dynamics, dt, x, probes, d)
+    changes = ((speeds[..., 1:, :] - speeds[..., :1, :]) * ahead.gradient[..., None, :]).sum(-1)
+    surplus = ahead.value - _target(reading, retention(constraint, dt))
+    surplus = surplus.nan_to_num(-torch.inf, -torch.inf, -torch.inf).where(
+        reading.present, torch.inf
+    )
+    return surplus, (dt * changes / nudges[:, None]).nan_to_num(0.0, 0.0, 0.0)
 
-        def ahead(control: Tensor) -> Tensor:
-            return _value_ahead(self.cbf, self.dt, x, control, d)
 
-        safest = self._safest(x, d)
-        end, halfway = ahead(safest), ahead((first + safest) / 2)
-        # Where the parabola through these three values is a little past the target.
-        bend, rise = 2 * (start + end) - 4 * halfway, target - start + (end - target) / 20
-        slope = end - start - bend
-        share = (2 * rise / (slope + (slope**2 + 4 * bend * rise).sqrt())).clamp(0, 1)
-        is_enough = (end >= target) & (ahead(torch.lerp(first, safest, share[:, None])) >= target)
-        share = torch.where(is_enough, share, (end > start).to(share.dtype))
-        corrected = u.clone()
-        corrected[short] = self.cbf.problem.controls.clamp(
-            torch.lerp(u[short], safest, share[:, None])
-        )
-        passes[short] = end >= target
-        return corrected, passes
+def _tolerated(reading: Reading, dt: float) -> Tensor:
+    """A step that misses its target is still safe if it keeps half of W beyond the margin."""
+    spare = _target(reading, retention(reading.constraint, dt)) - _target(reading, 0.5)
+    return spare.nan_to_num(0.0, 0.0, 0.0).clamp(min=0)
 
-    def _safest(self, x: Tensor, d: Tensor) -> Tensor:
-        """Maximise a quadratic model of the prediction by accelerated projected gradient."""
-        controls = self.cbf.problem.controls
-        count = len(controls)
-        axes = torch.eye(count, dtype=x.dtype, device=x.device) / 2
-        pairs = list(itertools.combinations(range(count), 2))
-        probes = torch.stack([0 * axes[0], *axes, *-axes, *(axes[j] + axes[k] for j, k in pairs)])
-        values = _value_ahead(self.cbf, self.dt, x[:, None], controls.from_unit(probes), d[:, None])
-        up, down, mixed = (values[:, 1:] - values[:, :1]).split([count, count, len(pairs)], dim=-1)
-        slope, hessian = up - down, torch.diag_embed(4 * (up + down))
-        for index, (j, k) in enumerate(pairs):
-            hessian[:, j, k] = hessian[:, k, j] = 4 * (mixed[:, index] - up[:, j] - up[:, k])
-        stride = 1 / (hessian.abs().sum(-1).amax(-1) + 1e-3 * slope.abs().amax(-1) + 1e-300)
-        slope, hessian = slope * stride[:, None], hessian * stride[:, None, None]
-        point = lead = torch.zeros_like(slope)
-        for step in range(ASCENT_STEPS if count > 1 else 3):
-            previous, point = point, lead + slope + (hessian * lead[:, None]).sum(-1)
-            if controls.is_round:
-                point = point / point.norm(dim=-1, keepdim=True).clamp(min=1)
-            point = point.clamp(-1, 1)
-            lead = torch.lerp(point, previous, -step / (step + 3))
-        return controls.from_unit(point.nan_to_num())
+
+def step_surplus(readings: Sequence[Reading], dt: float, u: Tensor, lenient: bool) -> Tensor:
+    def surplus(reading: Reading) -> Tensor:
+        ahead = predict(reading.constraint.cbf, dt, reading.x, reading.gradients, u[:, None])
+        passed = ahead.value - _target(reading, retention(reading.constraint, dt))
+        return (passed + lenient * _tolerated(reading, dt)).where(reading.present, torch.inf)
+
+    return side_by_side(map(surplus, readings))
+
+
+def keep_steps(
+    readings: Sequence[Reading], choice: Choice, nominal: Tensor, dt: float
+) -> tuple[Tensor, Tensor]:
+    """As `keep_rates`, whose control is the second start where cuts from the nominal one fail."""
+    control, surplus = _cut(readings, choice, nominal, dt, choice.admissible(nominal))
+    if (rows := surplus.amin(-1) < 0).any():
+        rest, first = rows_of(readings, rows), surplus[rows]
+        start, rates = keep_rates(rest, choice, nominal[rows])
+        other, second = _cut(rest, choice, nominal[rows], dt, start)
+        broken = side_by_side(each.value < 0 for each in rest)
+        better = (safety(second, broken) > safety(first, broken))[:, None]
+        control = control.index_put((rows,), torch.where(better, other, control[rows]))
+        best = torch.where(better, second, first).clamp(min=torch.finfo(first.dtype).min)
+        surplus[rows] = best.where(rates > -torch.inf, rates)
+    return control, surplus + side_by_side(_tolerated(each, dt) for each in readings)
+
+
+def _cut(
+    readings: Sequence[Reading], choice: Choice, nominal: Tensor, dt: float, u: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The first control that passes; failing that, the safest that was tried."""
+    broken = side_by_side(each.value < 0 for each in readings)
+    margins = side_by_side(torch.full_like(each.value, each.constraint.margin) for each in readings)
+    rows, best, best_surplus = torch.arange(len(u), device=u.device), u, margins - torch.inf
+    cuts = Halfspaces(u.new_zeros(len(u), 0, u.shape[-1]), *(x[:, :0] for x in (u, u, broken)))
+    owners = rows[:, None][:, :0]
+    for count in range(MOST_CUTS + 1):
+        parts = (_tangent(each, dt, u.detach()) for each in readings)
+        surplus, gains = map(side_by_side, zip(*parts, strict=True))
+        better = safety(surplus, broken[rows]) > safety(best_surplus[rows], broken[rows])
+        best = best.index_put((rows[better],), u[better])
+        best_surplus[rows[better]] = surplus[better]
+        # Where cuts conflict, they already own up to a shortfall; only what exceeds it is news.
+        excused = torch.zeros_like(surplus).scatter_reduce(1, owners, -cuts.surplus(u), "amax")
+        news, owner = (-surplus - excused * (1 + TOLERANCE)).max(-1, keepdim=True)
+        goes_on = (news[:, 0] > 0) & news[:, 0].isfinite()
+        if count == MOST_CUTS or not choice.inputs or not goes_on.any():
+            break
+        gain, lack = gains.take_along_dim(owner[..., None], 1), -surplus.gather(1, owner)
+        need = (gain * u.detach()[:, None]).sum(-1) + lack
+        play = choice.play(gain, 1 + need.abs()) + TOLERANCE * margins[rows].gather(1, owner)
+        need = need + DEEPENING * max(0, count - EXACT_CUTS) * news
+        cut = Halfspaces(gain, need, play, broken[rows].gather(1, owner))
+        cuts = Halfspaces(*map(side_by_side, zip(cuts, cut, strict=True))).rows(goes_on)
+        owners, rows = side_by_side([owners, owner])[goes_on], rows[goes_on]
+        readings = rows_of(readings, goes_on)
+        u = choice.nearest(nominal[rows], cuts, torch.full_like(rows, count))
+    return best, best_surplus

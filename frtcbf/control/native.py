@@ -6,49 +6,81 @@ import ctypes
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from frtcbf.codegen.compiler import compile_library
+from frtcbf.codegen.compiler import compile_library, in_threads, templates
 from frtcbf.control.c_source import c_files
-from frtcbf.control.law import Law
+from frtcbf.control.law import Decision, Law
 from frtcbf.control.status import FilterResult, Status
 
 _STATUSES = tuple(Status)
-_DOUBLE = np.dtype(np.float64)
+_CAPACITY = 256  # obstacles, which take room on the stack; more go through torch
+_ROWS_A_THREAD = 256
 
 
 class NativeFilter:
+    """Threads may share one."""
+
     def __init__(self, law: Law, library: ctypes.CDLL) -> None:
-        self._law, self._library, self._filter = law, library, library.cbf_filter
-        problem = law.cbf.problem
-        self._shapes = (len(problem.domain),), (len(problem.controls),)
-        self._output = ctypes.c_double * len(problem.controls)
+        self._law, self._library, self._one = law, library, library.filter_one
+        self._controls = len(law.problem.controls)
+        self._fixed = sum(not constraint.shifted for constraint in law.constraints)
+        self._result = ctypes.c_double * (self._controls + 1)
+        integer, address = ctypes.c_int, ctypes.c_void_p
+        library.filter_rows.argtypes = (
+            2 * [ctypes.c_int64] + 3 * [address] + 2 * [integer] + 3 * [address]
+        )
 
     @staticmethod
     def build(law: Law) -> NativeFilter | None:
         """None without a working compiler, or for dynamics that are a Python function."""
-        if law.cbf.problem.function is not None or not law.cbf.problem.controls:
+        if any(each.problem.function for each in law.constraints) or not law.problem.controls:
             return None
-        library = compile_library(c_files(law, "cbf"), ["-std=c99", "-O3"])
+        files = c_files(law, "cbf", capacity=_CAPACITY)
+        sources = {
+            "cbf.h": files["cbf.h"],
+            "cbf.inc": files["cbf.c"],
+            "lanes.h": templates("frtcbf.proof")["lanes.h"],
+            "native.c": templates("frtcbf.control")["native.c"],
+        }
+        library = compile_library(sources, ["-std=gnu99", "-O3"], for_this_cpu=True)
         return None if library is None else NativeFilter(law, library)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return NativeFilter.build, (self._law,)
 
-    def __call__(self, x: Any, nominal: Any) -> FilterResult | None:
-        """None unless both are single float64 vectors. Threads may share one filter."""
-        if type(x) is not np.ndarray or type(nominal) is not np.ndarray:
-            if not all(isinstance(part, list | tuple | np.ndarray) for part in (x, nominal)):
-                return None
-            try:
-                x, nominal = np.asarray(x), np.asarray(nominal)
-            except ValueError:
-                return None
-        if (
-            (x.shape, nominal.shape) != self._shapes
-            or x.dtype != _DOUBLE
-            or nominal.dtype != _DOUBLE
-        ):
+    def __call__(
+        self, x: np.ndarray, nominal: np.ndarray, centers: np.ndarray, single: bool
+    ) -> FilterResult | None:
+        """For one state, all in float64. With `single`, the control is a float32."""
+        if (count := len(centers)) > _CAPACITY:
             return None
-        control = self._output()
-        status = self._filter(x.tobytes(), nominal.tobytes(), control)
-        return FilterResult(np.frombuffer(memoryview(control)), _STATUSES[status])
+        output, arguments = self._result(), (x.tobytes(), nominal.tobytes(), centers.tobytes())
+        faults = (ctypes.c_bool * (self._fixed + count))()
+        status = self._one(*arguments, count, single, output, faults)
+        control = np.frombuffer(memoryview(output), count=self._controls)
+        result = FilterResult(control.astype(np.float32) if single else control, _STATUSES[status])
+        result.value = output[-1]
+        if status > Status.MODIFIED:
+            result.faults = np.array(faults[:], dtype=bool)
+        return result
+
+    def rows(
+        self, x: Tensor, nominal: Tensor, centers: Tensor, dtype: torch.dtype
+    ) -> Decision | None:
+        count = centers.shape[1]
+        if count > _CAPACITY or dtype not in (torch.float64, torch.float32):
+            return None
+        inputs = [part.detach().contiguous() for part in (x, nominal, centers)]
+        results, status = (
+            x.new_empty(len(x), self._controls + 1),
+            x.new_empty(len(x), dtype=torch.long),
+        )
+        faults = x.new_empty(len(x), self._fixed + count, dtype=torch.bool)
+        arguments = [*(part.data_ptr() for part in inputs), count, dtype == torch.float32]
+        arguments += [part.data_ptr() for part in (results, status, faults)]
+        in_threads(
+            lambda *span: self._library.filter_rows(*span, *arguments), len(x), _ROWS_A_THREAD
+        )
+        return Decision(results[:, :-1].contiguous(), status, results[:, -1], faults)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from frtcbf.barrier.cbf import CBF
 from frtcbf.bars import progress_bar
-from frtcbf.control.safety_filter import make_law, require_valid
+from frtcbf.control.safety_filter import SafetyFilter
 from frtcbf.control.status import Status
 from frtcbf.devices import choose_device
 from frtcbf.errors import InputError, require_choice, require_positive
@@ -61,7 +61,17 @@ class Rollouts:
     summary: dict[str, Any]
 
 
-def _expression_controller(problem: Problem, given: Any) -> Callable[[Tensor, float], Tensor]:
+def is_frame(step: int, steps: int) -> bool:
+    return step % -(-steps // _FRAMES) == 0 or step == steps
+
+
+def status_summary(counts: Tensor, filtered: bool) -> dict[str, Any]:
+    statuses = dict(zip(map(str, Status), counts.tolist(), strict=True))
+    share = 1 - int(counts[Status.UNCHANGED]) / max(int(counts.sum()), 1)
+    return {"share_filtered": share, "statuses": statuses if filtered else None}
+
+
+def expression_controller(problem: Problem, given: Any) -> Callable[[Tensor, float], Tensor]:
     names, states = problem.controls.names, problem.domain.names
     if isinstance(given, str) and ":" in given:
         # Split by hand, since YAML would cut at the comma of max(a, b).
@@ -87,13 +97,13 @@ def _expression_controller(problem: Problem, given: Any) -> Callable[[Tensor, fl
 
 class Simulation:
     def __init__(self, cbf: CBF, settings: SimulationSettings) -> None:
-        require_valid(cbf, settings.allow_unverified)
+        self.filter = SafetyFilter(cbf, dt=settings.dt, allow_unverified=settings.allow_unverified)
         self.problem, self.settings = cbf.problem, settings
         self.device = choose_device(settings.device, "device")
-        self.barrier, self.law = cbf.on(self.device), make_law(cbf, None, settings.dt)
+        self.barrier = cbf.on(self.device)
         self.expressions = None
         if settings.controller not in ("zero", "random", "hostile"):
-            self.expressions = _expression_controller(self.problem, settings.controller)
+            self.expressions = expression_controller(self.problem, settings.controller)
         geometry = Geometry(self.problem)
         room = Room(geometry)
         self.duration = settings.duration or max(3 / room.rate, 10 / self.problem.gamma)
@@ -140,12 +150,7 @@ class Simulation:
             return self.problem.dynamics.worst_disturbance(x, gradient, u)
         if self.settings.disturbance == "random":
             return noise
-        # Zero need not be admissible, as for the speed of a car ahead.
-        zero = (0.0,) * len(inputs)
-        admissible = inputs.gauge(zero) <= 1 and all(
-            low <= 0 <= high for low, high in zip(inputs.low, inputs.high, strict=True)
-        )
-        return constant(zero if admissible else inputs.middle, x).expand_as(noise)
+        return constant(inputs.rest, x).expand_as(noise)
 
     def _saturated(self, nominal: Tensor) -> tuple[Tensor, Tensor]:
         """What the plant applies without a filter."""
@@ -171,10 +176,8 @@ class Simulation:
             value, gradient = self.barrier.value_and_gradient(x)
             lowest = torch.where(active, torch.fmin(lowest, value), lowest)
             nominal = self._nominal(x, gradient, step * dt, noises[0])
-            u, status = (
-                self.law(x, nominal, (value, gradient)) if filtered else self._saturated(nominal)
-            )
-            if step % -(-self.steps // _FRAMES) == 0 or step == self.steps:
+            u, status = self.filter(x, nominal) if filtered else self._saturated(nominal)
+            if is_frame(step, self.steps):
                 frames.append((x.new_tensor(step * dt), x, u, value))
             if step == self.steps:
                 break
@@ -188,16 +191,12 @@ class Simulation:
                 violated |= active & broke & ~released
                 x = torch.where((active & moved.isfinite().all(-1))[:, None], moved, x)
                 active = active & ~beyond.any(-1)
-        shares = (counts / counts.sum().clamp(min=1)).tolist()
         summary = {
             "rollouts": len(x),
             "violations": int(violated.sum()),
             "left_domain": int((~active).sum()),
             "lowest_value": float(lowest.min()),
-            "share_filtered": 1 - shares[Status.UNCHANGED],
-            "statuses": dict(zip(map(str, Status), counts.tolist(), strict=True))
-            if filtered
-            else None,
+            **status_summary(counts, filtered),
         }
         time, states, controls, values = (
             torch.stack(column).cpu() for column in zip(*frames, strict=True)

@@ -1,125 +1,205 @@
-"""The safety filter: the admissible control nearest to the nominal one that keeps the barrier."""
+"""The safety filter: the admissible control nearest to the nominal one that keeps every barrier."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from frtcbf.barrier.cbf import CBF, VALID_VERDICTS
-from frtcbf.control.hold import Hold, hold_margin
-from frtcbf.control.law import Law
+from frtcbf.barrier.cbf import CBF
+from frtcbf.control.assembly import make_law, require_valid
+from frtcbf.control.choice import Choice
+from frtcbf.control.constraints import system_of
+from frtcbf.control.interpreted import InterpretedFilter
+from frtcbf.control.law import LARGEST_NOMINAL, Decision, Law
 from frtcbf.control.native import NativeFilter
 from frtcbf.control.status import FilterResult, Status
-from frtcbf.errors import InputError, require_positive
-from frtcbf.problem.dynamics import broadcast_rows
+from frtcbf.errors import InputError
 from frtcbf.tensors import as_tensor, like_input
 
+__all__ = ["SafetyFilter", "make_law", "require_valid"]
+
 _CHUNK = 2048
-
-
-def require_valid(cbf: CBF, allow_unverified: bool) -> None:
-    if cbf.verdict not in VALID_VERDICTS and not allow_unverified:
-        raise InputError(
-            f"the barrier's verdict is {cbf.verdict!r}, so it may not keep the system safe; train "
-            "until it is proved, or set allow_unverified to use it anyway"
-        )
-
-
-def make_law(cbf: CBF, weights: Sequence[float] | None, dt: float | None) -> Law:
-    names = cbf.problem.controls.names
-    chosen = (
-        [1.0] * len(names) if weights is None else as_tensor(weights, names, "weights").tolist()
-    )
-    if np.ndim(chosen) != 1:
-        raise InputError("expected one number for each control", "weights")
-    for weight in chosen:
-        require_positive(weight, "weights")
-    require_positive(dt or 0, "dt", or_zero=True)
-    return Law(cbf, tuple(chosen), Hold(cbf, float(dt), hold_margin(cbf, dt)) if dt else None)
+_DOUBLE, _SINGLE = np.dtype(np.float64), np.dtype(np.float32)
+_NO_OBSTACLES = np.zeros((0, 0))
 
 
 class SafetyFilter:
-    """See docs/deployment.md for the statuses, and for what `dt` does and does not guarantee.
+    """See docs/deployment.md for the options, the statuses and what each does and does not promise.
 
-    With `native`, single NumPy states go through the exported C code, compiled here and now. If
-    there is no C compiler, torch computes the same result more slowly.
+    With `native`, states on the CPU go through the exported C code, compiled here and now. If there
+    is no C compiler, NumPy and torch compute the same result more slowly.
     """
 
     def __init__(
         self,
-        cbf: CBF,
+        cbf: CBF | Sequence[CBF] | None = None,
         *,
+        obstacle: CBF | None = None,
+        obstacle_states: Sequence[str] | None = None,
         weights: Sequence[float] | None = None,
         dt: float | None = None,
+        gamma: float | None = None,
+        fallback: str | Callable[[Any, Any], Any] = "recover",
         allow_unverified: bool = False,
         native: bool = True,
     ) -> None:
-        if not isinstance(cbf, CBF):
-            raise InputError("expected a barrier, as from frtcbf.load(path) or run.cbf", "cbf")
-        require_valid(cbf, allow_unverified)
-        self.cbf, self.law = cbf, make_law(cbf, weights, dt)
-        self._native = NativeFilter.build(self.law) if native else None
+        self._fallback, self._wants_native = fallback if callable(fallback) else None, native
+        law = make_law(
+            cbf,
+            weights,
+            dt,
+            obstacle=obstacle,
+            obstacle_states=obstacle_states,
+            gamma=gamma,
+            fallback="nominal" if callable(fallback) else fallback,
+            allow_unverified=allow_unverified,
+        )
+        self._follow(law)
+
+    def _follow(self, law: Law) -> None:
+        self.law, self.cbf = law, system_of(law.constraints).cbf
+        self.states, self.controls = law.problem.domain.names, law.problem.controls.names
+        self.barriers = tuple(each.name for each in law.constraints if not each.shifted)
+        names = law.constraints[-1].problem.domain.names
+        self.obstacle_states = tuple(names[axis] for axis in law.constraints[-1].shifted)
+        self._shapes = (len(self.states),), (len(self.controls),)
+        self._native = NativeFilter.build(law) if self._wants_native else None
+        self._quick = self._native or InterpretedFilter.build(law)
+
+    def with_law(self, law: Law) -> "SafetyFilter":
+        other = copy.copy(self)
+        other._follow(law)
+        return other
 
     @property
     def is_native(self) -> bool:
         return self._native is not None
 
-    def __call__(self, x: Any, u_nominal: Any) -> FilterResult:
-        """x (..., states) and u_nominal (..., controls) broadcast; NumPy or torch."""
-        if self._native is not None and (result := self._native(x, u_nominal)) is not None:
-            return result
-        problem = self.cbf.problem
-        states = as_tensor(x, problem.domain.names, "x")
-        is_scalar = np.isscalar(u_nominal) and len(problem.controls) == 1
-        nominal = as_tensor(
-            [u_nominal] if is_scalar else u_nominal, problem.controls.names, "u_nominal"
-        )
-        leader, original = (states, x) if isinstance(x, torch.Tensor) else (nominal, u_nominal)
-        dtype = torch.promote_types(states.dtype, nominal.dtype)
-        try:
-            states, nominal = broadcast_rows(
-                *(part.to(leader.device, torch.float64) for part in (states, nominal))
-            )
-        except ValueError as error:
-            raise InputError("it needs one row, or one for each state in x", "u_nominal") from error
-        batch = states.shape[:-1]
-        rows = [part.reshape(batch.numel(), part.shape[-1]) for part in (states, nominal)]
-        size = _CHUNK if leader.device.type == "cpu" else 64 * _CHUNK
+    def __call__(self, x: Any, u_nominal: Any, obstacles: Any = None) -> FilterResult:
+        """x (..., states), u_nominal (..., controls) and obstacles (..., k, obstacle states)
+        broadcast; NumPy or torch."""
+        result = self._one(x, u_nominal, obstacles) if self._quick is not None else None
+        if result is None:
+            return self._batch(x, u_nominal, obstacles)
+        if result.status > Status.MODIFIED:
+            if self._fallback is not None:
+                return self._batch(x, u_nominal, obstacles)
+            result.barriers = self.barriers
+        return result
+
+    def _one(self, x: Any, nominal: Any, centers: Any) -> FilterResult | None:
+        """The quick way, for one plain state. Anything doubtful goes the long way."""
+        assert self._quick is not None
+        if type(x) is not np.ndarray or type(nominal) is not np.ndarray:
+            x, nominal = _plain(x), _plain([nominal] if np.isscalar(nominal) else nominal)
+            if x is None or nominal is None:
+                return None
+        if (x.shape, nominal.shape) != self._shapes:
+            return None
+        single = False
+        if x.dtype != _DOUBLE or nominal.dtype != _DOUBLE:
+            if x.dtype.kind not in "iuf" or nominal.dtype.kind not in "iuf":
+                return None
+            single = x.dtype == nominal.dtype == _SINGLE
+            x, nominal = x.astype(_DOUBLE), nominal.astype(_DOUBLE)
+        if centers is None:
+            return None if self.obstacle_states else self._quick(x, nominal, _NO_OBSTACLES, single)
+        centers = _plain(centers)
+        if centers is None or not self.obstacle_states:
+            return None
+        if centers.shape[1:] != (len(self.obstacle_states),) and centers.shape != (0,):
+            return None
+        return self._quick(x, nominal, centers.astype(_DOUBLE, copy=False), single)
+
+    def as_rows(self, x: Any, u: Any, obstacles: Any) -> tuple[list[Tensor], tuple[int, ...]]:
+        """States, controls and centres as tensors with one batch axis, and the batch's shape."""
         parts = [
-            self.law(*chunk) for chunk in zip(*(part.split(size) for part in rows), strict=True)
+            as_tensor(x, self.states, "x")[..., None, :],
+            as_tensor([u] if np.isscalar(u) else u, self.controls, "u_nominal")[..., None, :],
+            self._centers(obstacles),
         ]
-        control, status = (torch.cat(column) for column in zip(*parts, strict=True))
-        if dtype != torch.float64:
-            control, status = self._narrowed(rows[0], control, status, dtype)
-        return FilterResult(
-            like_input(control.reshape(nominal.shape), original),
+        device = parts[not isinstance(x, Tensor)].device
+        batch: tuple[int, ...] = ()
+        for part, key in zip(parts, ("x", "u_nominal", "obstacles"), strict=True):
+            try:  # torch's own function takes most of a second to import SymPy
+                batch = np.broadcast_shapes(batch, part.shape[:-2])
+            except ValueError as error:
+                raise InputError("give it once, or once for each state in x", key) from error
+        count = int(np.prod(batch))
+        states, controls, centers = (
+            part.to(device).expand(*batch, -1, -1).reshape(count, *part.shape[-2:])
+            for part in parts
+        )
+        return [states[:, 0], controls[:, 0], centers], batch
+
+    def _centers(self, obstacles: Any) -> Tensor:
+        names = self.obstacle_states
+        if obstacles is None and names:
+            raise InputError("give the centres at each call, or [] if there is none", "obstacles")
+        if obstacles is not None and not names:
+            raise InputError("make the filter with obstacle= and obstacle_states=", "obstacles")
+        if obstacles is None or (hasattr(obstacles, "__len__") and len(obstacles) == 0):
+            return torch.zeros(0, len(names), device="cpu")
+        return torch.atleast_2d(as_tensor(obstacles, names, "obstacles"))
+
+    def _batch(self, x: Any, u_nominal: Any, obstacles: Any) -> FilterResult:
+        rows, batch = self.as_rows(x, u_nominal, obstacles)
+        dtype, original = torch.promote_types(rows[0].dtype, rows[1].dtype), u_nominal
+        original = x if isinstance(x, Tensor) else original
+        states, nominal, centers = (part.double() for part in rows)
+        control, status, value, faults = self.decide(states, nominal, centers, dtype)
+        if self._fallback is not None:
+            control, status = self._fall_back(rows[0], rows[1], control, status, original)
+        faults = faults[:, : len(self.barriers) + rows[2].shape[1]]
+        result = FilterResult(
+            like_input(control.to(dtype).reshape(*batch, len(self.controls)), original),
             like_input(status.reshape(batch), original) if batch else Status(int(status)),
         )
+        result.value, result.barriers = like_input(value.reshape(batch), original), self.barriers
+        result.faults = like_input(faults.reshape(*batch, faults.shape[-1]), original)
+        return result
 
-    def _narrowed(
-        self, x: torch.Tensor, control: torch.Tensor, status: torch.Tensor, dtype: torch.dtype
-    ) -> tuple[torch.Tensor, torch.Tensor]:
-        """Round a control to lower precision on the side of the bounds and of the constraint."""
-        problem = self.cbf.problem
-        x, controls = problem.domain.clamp(x.detach().nan_to_num(0.0, 0.0, 0.0)), problem.controls
-        value, gradient = self.cbf.on(x.device).value_and_gradient(x)
-        exact, least = control.detach(), -problem.gamma * value
-        safest = problem.dynamics.best_control(x, gradient).nan_to_num()
-        result, settled = exact.to(dtype), torch.zeros_like(status, dtype=torch.bool)
-        for share in (0, 4, 64, 4096):
-            trial = torch.lerp(exact, safest, min(share * torch.finfo(dtype).eps, 1)).to(dtype)
-            beyond = controls.clamp(trial.double()) != trial
-            if controls.is_round:
-                beyond |= controls.to_unit(trial.double()).norm(dim=-1, keepdim=True) > 1
-            middle = trial.new_tensor(controls.middle).expand_as(trial)
-            trial = torch.where(beyond, trial.nextafter(middle), trial)
-            holds = problem.dynamics.rate(x, gradient, trial.double()) >= least
-            result = torch.where((~settled & (holds | (share == 0)))[:, None], trial, result)
-            status = status.masked_fill(
-                ~settled & holds & (status == 0) & (share > 0), int(Status.MODIFIED)
-            )
-            settled |= holds | (status > Status.MODIFIED)
-        return result + (control - exact).to(dtype), status.masked_fill(
-            ~settled, int(Status.INFEASIBLE)
-        )
+    def decide(
+        self, x: Tensor, nominal: Tensor, centers: Tensor, dtype: torch.dtype = torch.float64
+    ) -> Decision:
+        """The law on float64 rows, by the quickest way that serves them."""
+        needs_graph = nominal.requires_grad and torch.is_grad_enabled()
+        native = self._native if x.is_cpu and not needs_graph else None
+        if native and (decision := native.rows(x, nominal, centers, dtype)):
+            return decision
+        size = max(1, (_CHUNK if x.is_cpu else 64 * _CHUNK) // (1 + centers.shape[1] // 4))
+        chunks = zip(*(part.split(size) for part in (x, nominal, centers)), strict=True)
+        parts = [self.law(states, u, near, dtype) for states, u, near in chunks]
+        return Decision(*(torch.cat(column) for column in zip(*parts, strict=True)))
+
+    def _fall_back(
+        self, x: Tensor, nominal: Tensor, control: Tensor, status: Tensor, original: Any
+    ) -> tuple[Tensor, Tensor]:
+        """The user's function gets one state at a time, and its control is held to the bounds."""
+        assert self._fallback is not None
+        dtype = torch.promote_types(x.dtype, nominal.dtype)
+        choice = Choice(self.law.problem.controls, self.law.weights, dtype)
+        outside = (status == Status.OUTSIDE_SAFE_SET) | (status == Status.OUTSIDE_DOMAIN)
+        control = control.clone()
+        for row in outside.nonzero()[:, 0].tolist():
+            u = self._fallback(*(like_input(part[row].clone(), original) for part in (x, nominal)))
+            u = as_tensor([u] if np.isscalar(u) else u, self.controls, "fallback").to(control)
+            if u.dim() > 1:
+                raise InputError("it gets one state, and must return one control", "fallback")
+            if (u.abs() <= LARGEST_NOMINAL).all():
+                control[row] = choice.admissible(u[None])[0]
+            else:
+                status[row] = int(Status.INVALID_INPUT)
+        return control, status
+
+
+def _plain(values: Any) -> np.ndarray | None:
+    """As an array of real numbers, unless it is a tensor or no such thing."""
+    try:
+        array = None if isinstance(values, Tensor) else np.asarray(values)
+    except (ValueError, TypeError, RuntimeError):
+        return None
+    return array if array is not None and array.dtype.kind in "iuf" else None

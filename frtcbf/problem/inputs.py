@@ -38,6 +38,13 @@ class InputSet:
     def half(self) -> Point:
         return tuple((high - low) / 2 for low, high in zip(self.low, self.high, strict=True))
 
+    @cached_property
+    def rest(self) -> Point:
+        """Zero, unless that is not admissible, as for the speed of a car ahead; then the middle."""
+        zero = (0.0,) * len(self)
+        within = all(low <= 0 <= high for low, high in zip(self.low, self.high, strict=True))
+        return zero if within and self.gauge(zero) <= 1 else self.middle
+
     @property
     def is_round(self) -> bool:
         return self.shape == "ellipsoid" and len(self) > 1

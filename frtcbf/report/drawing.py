@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from PIL import Image
 from torch import Tensor
 
 from frtcbf.files import write_atomically
@@ -51,6 +53,19 @@ def save(figure: Figure, path: Path) -> Path:
         figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
     write_atomically(path, buffer.getvalue())
     return path
+
+
+def save_animation(figure: Figure, draw: Callable[[int], None], count: int, path: Path) -> None:
+    """As a GIF of every third frame."""
+    canvas, frames = FigureCanvasAgg(figure), []
+    for frame in range(0, count, 3):
+        draw(frame)
+        canvas.draw()
+        figure.set_layout_engine("none")
+        frames.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
+    buffer = io.BytesIO()
+    frames[0].save(buffer, "GIF", save_all=True, append_images=frames[1:], duration=70, loop=0)
+    write_atomically(path, buffer.getvalue())
 
 
 def legend(figure: Figure, scale: float = 1.0) -> None:

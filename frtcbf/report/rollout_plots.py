@@ -1,21 +1,17 @@
 """Rollouts as a picture and as an animation."""
 
-import io
 from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from PIL import Image
 
 from frtcbf.barrier.cbf import CBF
 from frtcbf.control.rollouts import Rollouts
-from frtcbf.files import write_atomically
 from frtcbf.problem.geometry import Geometry
 from frtcbf.report.barrier_plots import BarrierPlots
-from frtcbf.report.drawing import Plane, legend, literal, panels
+from frtcbf.report.drawing import Plane, legend, literal, panels, save_animation
 
 _SHOWN = 100
 _COLORS = {False: "#3366bb", True: "#dd3322"}
@@ -83,13 +79,9 @@ class RolloutPlots:
                 (axes.scatter(paths[0, :, 0], paths[0, :, 1], c=colors, s=10, zorder=4), paths)
             )
         legend(figure)
-        canvas, frames = FigureCanvasAgg(figure), []
-        for frame in range(0, len(dots[0][1]), 3):
+
+        def draw(frame: int) -> None:
             for scatter, paths in dots:
                 scatter.set_offsets(paths[frame])
-            canvas.draw()
-            figure.set_layout_engine("none")
-            frames.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
-        buffer = io.BytesIO()
-        frames[0].save(buffer, "GIF", save_all=True, append_images=frames[1:], duration=70, loop=0)
-        write_atomically(path, buffer.getvalue())
+
+        save_animation(figure, draw, len(dots[0][1]), path)

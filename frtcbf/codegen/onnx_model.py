@@ -1,5 +1,6 @@
-"""W and its gradient as an ONNX graph, in float64, with a free batch size."""
+"""W and its gradient as an ONNX graph, with a free batch size."""
 
+import functools
 import json
 from typing import Any
 
@@ -21,8 +22,9 @@ _OPERATORS = {"subtract": "Sub", "multiply": "Mul", "divide": "Div", "negate": "
 class _Graph(Recorder):
     """Uses only operators that onnxruntime has long had in float64, so no Softplus and no Cos."""
 
-    def __init__(self) -> None:
+    def __init__(self, dtype: np.dtype) -> None:
         super().__init__()
+        self.dtype, self.type = dtype, helper.np_dtype_to_tensor_dtype(dtype)
         self.nodes: list[onnx.NodeProto] = []
         self.constants: list[onnx.TensorProto] = []
 
@@ -38,6 +40,7 @@ class _Graph(Recorder):
         if isinstance(operand, Vector):
             return operand.name
         array = operand.contiguous().numpy() if isinstance(operand, Tensor) else np.asarray(operand)
+        array = array.astype(self.dtype) if array.dtype.kind == "f" else array
         self.constants.append(numpy_helper.from_array(array, self.fresh(0).name))
         return self.constants[-1].name
 
@@ -62,9 +65,7 @@ class _Graph(Recorder):
     def larger(
         self, first: tuple[Vector, Vector], second: tuple[Vector, Vector]
     ) -> tuple[Vector, Vector]:
-        wins = self.node(
-            "Cast", self.node("Greater", second[0], first[0]), to=onnx.TensorProto.DOUBLE
-        )
+        wins = self.node("Cast", self.node("Greater", second[0], first[0]), to=self.type)
         return self.node("Max", first[0], second[0]), second[1] * wins + first[1] * (1.0 - wins)
 
     def _scalar(self, node: Expression, *arguments: Any) -> Vector:
@@ -84,15 +85,21 @@ class _Graph(Recorder):
         return value, self.node("Concat", *rest, size=len(rest), axis=1)
 
 
-def onnx_model(cbf: CBF) -> onnx.ModelProto:
-    """x (batch, n) -> value (batch), gradient (batch, n)."""
-    graph, problem, states = _Graph(), cbf.problem, len(cbf.problem.domain)
-    value, gradient = graph.barrier(cbf.barrier)
-    value = graph.node("Squeeze", value, np.array([1], dtype=np.int64))
+def onnx_model(cbf: CBF, precision: int = 64, margin: float = 0.0) -> onnx.ModelProto:
+    """x (batch, n) -> value (batch), gradient (batch, n). The value is W less `margin`."""
+    graph, problem, states = (
+        _Graph(np.dtype(f"float{precision}")),
+        cbf.problem,
+        len(cbf.problem.domain),
+    )
+    value, gradient = functools.reduce(graph.larger, map(graph.piece, cbf.barrier.pieces()))
+    value = graph.node(
+        "Squeeze", value - margin if margin else value, np.array([1], dtype=np.int64)
+    )
     for name, result in (("value", value), ("gradient", gradient)):
         graph.nodes.append(helper.make_node("Identity", [result.name], [name]))
     x, *outputs = (
-        helper.make_tensor_value_info(name, onnx.TensorProto.DOUBLE, ["batch", *shape])
+        helper.make_tensor_value_info(name, graph.type, ["batch", *shape])
         for name, shape in (("x", [states]), ("value", []), ("gradient", [states]))
     )
     model = helper.make_model(
@@ -103,6 +110,7 @@ def onnx_model(cbf: CBF) -> onnx.ModelProto:
         doc_string=f"Barrier for {problem.name}; verdict: {cbf.verdict}. {problem.caveat}".strip(),
     )
     about = {"problem": problem.name, "verdict": cbf.verdict, "caveat": problem.caveat}
+    about["value_margin"] = repr(margin)
     helper.set_model_props(model, about | {"states": json.dumps(problem.domain.names)})
     onnx.checker.check_model(model, full_check=True)
     return model

@@ -1,0 +1,100 @@
+"""A barrier as the filter holds it, and what it reads at a batch of states."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from frtcbf.barrier.cbf import CBF
+from frtcbf.problem.problem import Problem
+from frtcbf.tensors import constant
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """It stands once, or, if some states are `shifted`, once for each obstacle."""
+
+    name: str
+    cbf: CBF
+    gamma: float
+    axes: tuple[int, ...]  # where its states are among the filter's
+    shifted: tuple[int, ...] = ()  # those of its own from which an obstacle's centre is taken
+    margin: float = 0.0  # the W that a held control must keep
+
+    @property
+    def problem(self) -> Problem:
+        return self.cbf.problem
+
+    def relative(self, x: Tensor, centers: Tensor) -> tuple[Tensor, Tensor]:
+        """Its own states (batch, copies, n), and which copies are in range."""
+        domain, x = self.problem.domain, x[:, None, list(self.axes)]
+        if not self.shifted:
+            return x, torch.ones_like(x[..., 0], dtype=torch.bool)
+        x = x.repeat(1, centers.shape[1], 1)
+        x[..., list(self.shifted)] -= centers
+        x = domain.wrap(x)
+        within = (x >= constant(domain.low, x)) & (x <= constant(domain.high, x))
+        return x.nan_to_num(0.0, 0.0, 0.0), within[..., list(self.shifted)].all(-1)
+
+    def read(self, x: Tensor, centers: Tensor) -> Reading:
+        domain, (x, present) = self.problem.domain, self.relative(x, centers)
+        nearest = domain.clamp(x)
+        values, gradients = self.cbf.on(x.device).by_piece(nearest)
+        value, piece = values.max(-1)
+        return Reading(
+            self,
+            nearest,
+            present,
+            present & ~domain.contains(x),
+            value.masked_fill(~present, torch.inf),
+            gradients.take_along_dim(piece[..., None, None], -2).squeeze(-2),
+            gradients,
+        )
+
+
+class Reading(NamedTuple):
+    """Each tensor starts with the axes (batch, copies)."""
+
+    constraint: Constraint
+    x: Tensor  # the nearest state of the domain
+    present: Tensor
+    outside_domain: Tensor
+    value: Tensor  # infinite for an obstacle out of range
+    gradient: Tensor
+    gradients: Tensor  # of each piece
+
+
+def side_by_side(parts: Iterable[Tensor]) -> Tensor:
+    """The copies of all constraints, along the second axis."""
+    return torch.cat(list(parts), dim=1)
+
+
+def rows_of(readings: Sequence[Reading], rows: Tensor) -> list[Reading]:
+    return [Reading(each.constraint, *(part[rows] for part in each[1:])) for each in readings]
+
+
+def without_broken(readings: Sequence[Reading], rows: Tensor) -> list[Reading]:
+    """In those rows, barriers whose safe set has been left no longer count."""
+    return [
+        each._replace(present=each.present & ~(rows[:, None] & (each.value < 0)))
+        for each in readings
+    ]
+
+
+def system_of(constraints: Sequence[Constraint]) -> Constraint:
+    """The first with the most states; its dynamics are the robot's."""
+    return max(constraints, key=lambda constraint: len(constraint.axes))
+
+
+def all_allow(constraints: Sequence[Constraint], x: Tensor, centers: Tensor) -> Tensor:
+    """Whether each state lies in every X."""
+
+    def allows(constraint: Constraint) -> Tensor:
+        own, present = constraint.relative(x, centers)
+        return (constraint.problem.allowed.level(own) >= 0) | ~present
+
+    return side_by_side(map(allows, constraints)).all(-1) & x.isfinite().all(-1)

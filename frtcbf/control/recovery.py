@@ -1,0 +1,81 @@
+"""Outside S, a look ahead decides whether to steer back.
+
+There W knows nothing of X, and its gradient may point through an obstacle. So where doing nothing
+stays in X, the filter steers back only if it foresees the whole way to S within X.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from frtcbf.control.choice import Choice
+from frtcbf.control.constraints import Constraint, all_allow, side_by_side, system_of
+from frtcbf.control.hold import midpoint_speed
+from frtcbf.control.rate import keep_rates
+from frtcbf.problem.extent import Extent
+from frtcbf.tensors import constant
+
+NEARLY_BACK = -0.01  # recovery only approaches W = 0, so this W counts as there
+_MOST_STEPS = 256
+_LARGEST_MOVE = 0.05  # of the fastest state in one step, in halves of X
+_DECAYS, _CROSSINGS = 8, 2  # the horizon, in times 1 / gamma and times to cross half of X
+
+
+@dataclass(frozen=True)
+class Recovery:
+    """The look ahead has obstacles that stand still, the middle disturbance and a held nominal."""
+
+    constraints: tuple[Constraint, ...]
+    dt: float
+    steps: int
+
+    @staticmethod
+    def of(constraints: tuple[Constraint, ...]) -> "Recovery":
+        extents = [Extent(constraint.problem) for constraint in constraints]
+        fastest = max(float((e.speeds(e.samples, steered=True) / e.half).max()) for e in extents)
+        gammas = [constraint.gamma for constraint in constraints]
+        dt = 1 / max(fastest / _LARGEST_MOVE, 2 * max(gammas))
+        horizon = _DECAYS / min(gammas) + _CROSSINGS * max(e.crossing_time for e in extents)
+        return Recovery(constraints, dt, min(_MOST_STEPS, math.ceil(horizon / dt)))
+
+    @torch.no_grad()
+    def idles(
+        self, x: Tensor, centers: Tensor, choice: Choice, nominal: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Where to hold back; and where, of those, the control at rest replaces the nominal one."""
+        rest = constant(choice.inputs.rest, x).expand_as(nominal)
+        both = torch.cat([choice.admissible(nominal), rest])
+        drifts, rests = self._stays(x.repeat(2, 1), centers.repeat(2, 1, 1), both).chunk(2)
+        idles = drifts | rests
+        idles[idles.clone()] = ~self._returns(x[idles], centers[idles], choice, nominal[idles])
+        return idles, idles & ~drifts
+
+    def _step(self, x: Tensor, u: Tensor) -> Tensor:
+        problem = system_of(self.constraints).problem
+        d = constant(problem.disturbances.middle, x).expand(len(x), -1)
+        return problem.domain.wrap(x + self.dt * midpoint_speed(problem.dynamics, self.dt, x, u, d))
+
+    def _stays(self, x: Tensor, centers: Tensor, u: Tensor) -> Tensor:
+        stays = all_allow(self.constraints, x, centers)
+        for _ in range(self.steps):
+            before, x = x, self._step(x, u)
+            if not (stays & (x != before).any(-1)).any():
+                break
+            stays &= all_allow(self.constraints, x, centers)
+        return stays
+
+    def _returns(self, x: Tensor, centers: Tensor, choice: Choice, nominal: Tensor) -> Tensor:
+        rows = torch.arange(len(x), device=x.device)
+        returns = rows < 0
+        for _ in range(self.steps):
+            if not len(rows):
+                break
+            readings = [constraint.read(x, centers[rows]) for constraint in self.constraints]
+            is_back = side_by_side(each.value for each in readings).amin(-1) >= NEARLY_BACK
+            returns[rows[is_back]] = True
+            x = self._step(x, keep_rates(readings, choice, nominal[rows])[0])
+            goes_on = ~is_back & all_allow(self.constraints, x, centers[rows])
+            x, rows = x[goes_on], rows[goes_on]
+        return returns
