@@ -17,6 +17,7 @@ from frtcbf.tensors import constant, unit
 BAND = 0.02  # states this near to W = 0 count as on the boundary
 _VALLEY = 0.07  # being this far from a valley's floor is worth the whole usual rate of W
 _NUDGE = 0.005
+_MOST_HASTE = 6.0  # in usual rates
 
 
 class Slacks(NamedTuple):
@@ -84,6 +85,15 @@ class Conditions:
     def _allowance(self, value: Tensor) -> Tensor:
         slopes, offsets = constant(self.lines, value).T  # as the proof has it
         return self.problem.gamma * (value[..., None] * slopes + offsets).amax(-1)
+
+    def trust(self, x: Tensor, u: Tensor) -> Tensor:
+        """A weight that caps each state's gradient, which grows with f.
+
+        On the floor of a valley a strong actuator idles. Off it, a few states at full effort would
+        outweigh all the rest, and flatten W.
+        """
+        haste = (self.problem.dynamics.undisturbed(x, u) / self.size).norm(dim=-1) / self.rate
+        return (_MOST_HASTE / haste.nan_to_num(1.0)).clamp(max=1)
 
     def least(self, slacks: Slacks) -> Tensor:
         """Each is 1 where it has just its margin. Most of a boundary lies near X's edge by design,

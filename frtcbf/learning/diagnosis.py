@@ -57,10 +57,9 @@ def _unsavable(context: Context, most: Savable) -> str:
         return ""
     values = most.level(x).nan_to_num(torch.inf)
     suspects = x[values.argsort()[:256]]
-    if most.method == "grid":  # it may be wrong either way
-        state = doomed_state(geometry, context.room, suspects)
-    else:
-        state = suspects[0].tolist() if values.min() < 0 else None
+    if most.method != "grid" and values.min() >= 0:  # a grid may be wrong either way
+        return ""
+    state = doomed_state(geometry, context.room, suspects)
     if state is None:
         return ""
     where = geometry.problem.domain.describe(state)

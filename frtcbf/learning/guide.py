@@ -23,6 +23,7 @@ _WIDEST_RAMP = 0.3  # the distance over which a target rises from 0 to most of 1
 _OVER_INITIAL = (0.005, 0.05)
 _CREASED = 0.002  # the share of the boundary on a crease that calls for two pieces
 _FALL = 0.15  # of a piece past its crease, in the times that the fastest state takes over half of X
+_SOFTNESS = 0.04  # as a distance
 _SECOND_BEST = 0.2  # a policy is followed closely where its target is this near to the best
 
 
@@ -135,8 +136,12 @@ def policy_guide(policies: Policies, initial: Tensor, margin: float, random: Ran
             break
     margin *= share
 
+    # If the controls can turn the state at once, the least distance is the present one, and a W
+    # that flat has ripples in which no control helps. A soft minimum shows the way out as well.
+    softness = _SOFTNESS if policies.is_nimble else 0.0
+
     def value(x: Tensor) -> Tensor:
-        return policies.values(x, SLACK * margin) - inset
+        return policies.values(x, SLACK * margin, softness) - inset
 
     around = extent.center + 1.15 * extent.half * (2 * random.uniform(count // 2, len(domain)) - 1)
     x = domain.clamp(torch.cat([around, random.choice(extent.samples, count // 2), initial[::16]]))

@@ -108,7 +108,7 @@ class Miner:
         drawn, seeds = len(x), state.get("seeds", x[:0])
         hard = self._chase("hard", conditions.decay, settings.hard, seeds, random)
         outermost = self._chase(
-            "outermost", conditions.overreach, settings.hard // 4, seeds, random
+            "outermost", conditions.overreach, settings.hard // 2, x[:0], random
         )
         x = torch.cat([x, hard, outermost, state.get("counterexamples", x[:0])])
         slacks, controls = conditions.steered(x)

@@ -27,6 +27,7 @@ _LADDER: list[tuple[tuple[int, ...], int, float]] = [
 # Of guided attempts, by the number of states: the steps of the fit, the repair and each retouch.
 _GUIDED_STEPS = {1: (200, 400, 200), 2: (400, 600, 400), 3: (600, 1200, 600), 4: (1200, 2400, 800)}
 _RETOUCHES = 4
+_REHEAT = 0.15  # sets a retouch's learning rate; more would undo what is mended
 _LAST_PULL = 0.02  # of the repair; each retouch then lowers it threefold
 _STRICTER = 1.3  # and asks for this much more margin, which covers the faults that go unseen
 
@@ -68,7 +69,7 @@ class Attempt:
         if phase == 1:
             return Schedule(0.6 * share, _LAST_PULL ** min(1.0, 1.25 * done))
         return Schedule(
-            0.4 * share / phase, _LAST_PULL / 3 ** (phase - 1), _STRICTER ** (phase - 1)
+            _REHEAT * share / phase, _LAST_PULL / 3 ** (phase - 1), _STRICTER ** (phase - 1)
         )
 
 

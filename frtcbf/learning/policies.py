@@ -49,6 +49,11 @@ class Policies:
             lean = 0.3 * random.normal(outputs).sign()
             self.weights[-1][:2, 0] = torch.stack([lean, -lean])
 
+    @property
+    def is_nimble(self) -> bool:
+        """Whether every direction of the control has strength to spare."""
+        return bool(self.mixing.numel()) and float(torch.linalg.matrix_norm(self.mixing, 2)) < 0.2
+
     def _features(self, x: Tensor) -> Tensor:
         domain = self.problem.domain
         z = (x - self.extent.center.to(x)) / self.extent.half.to(x)
@@ -137,11 +142,14 @@ class Policies:
         return torch.where(((least > 0) & (draw > 0.9))[:, None], ends, x)
 
     @torch.no_grad()
-    def values(self, x: Tensor, slack: float = 0.0) -> Tensor:
-        """(starts, policies): the least distance from X's edge along each rollout."""
+    def values(self, x: Tensor, slack: float = 0.0, softness: float = 0.0) -> Tensor:
+        """(starts, policies): the least distance from X's edge along each rollout, or a soft one."""
 
         def value(starts: Tensor) -> Tensor:
-            return self.distances(self.roll(starts, 2 * self.steps, slack)[0]).amin(0).T
+            distances = self.distances(self.roll(starts, 2 * self.steps, slack)[0])
+            if softness:
+                return -softness * (-distances / softness).logsumexp(0).T
+            return distances.amin(0).T
 
         return in_chunks(value, x.to(self.weights[0]), 1024).to(x)
 

@@ -11,7 +11,9 @@ from frtcbf.learning.losses import shortfall
 from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL
 
 _RETREAT = 0.3  # the slack that a boundary is taken to gain by moving in over half of the set
+_CLEARANCE_WEIGHT = 12.0  # a distance from X's edge, as a slack of condition 3
 _FLAT = 0.8  # beyond this a target says little about the boundary
+_RULED_OUT = -0.3  # below this target, W must stay below half of it
 _USUAL_MARGIN = 0.02  # that the weights suit; the hinges shrink with a thinner one
 _OUTSIDE = 0.1  # beyond X by this distance, W must lie twice that below 0
 # Smaller weights make a smoother W and a shorter proof. Past 4 states it must be much smoother,
@@ -59,8 +61,10 @@ class RepairObjective:
             len(inner), 1
         )
         weights = sum(layer.weight.square().sum() for layer in self.barrier.layers)
+        misfit, strays = self._misfit(guided, batch.rows)
+        inclusion = inclusion + strays
         terms = {
-            "guide": self.pull * self._misfit(guided, batch.rows),
+            "guide": self.pull * misfit,
             "inclusion": inclusion,
             "smoothness": _WEIGHT_DECAYS[len(self.conditions.size) > 4]
             * max(self.pull, 0.02) ** 0.5
@@ -72,7 +76,8 @@ class RepairObjective:
             terms |= repairs | {"inclusion": inclusion + repairs["inclusion"]}
         return terms
 
-    def _misfit(self, values: Tensor, rows: Tensor) -> Tensor:
+    def _misfit(self, values: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Also a part that never fades: it keeps S from growing where the guide rules it out."""
         targets, exact = self.guide.targets[rows], self.guide.exact[rows]
         if self.barrier.anchor is not None:  # the paper's head cannot fall below h_C
             floor = (
@@ -82,7 +87,9 @@ class RepairObjective:
             targets = torch.maximum(targets, floor)
         errors = values - targets
         errors = torch.where(exact & (targets > -_FLAT), errors, errors.clamp(min=0))
-        return torch.where(exact & (targets > _FLAT), 0.3 * errors, errors).square().sum(-1).mean()
+        errors = torch.where(exact & (targets > _FLAT), 0.3 * errors, errors)
+        strays = shortfall(targets / 2 - values) * (targets < _RULED_OUT)
+        return errors.square().sum(-1).mean(), strays.sum(-1).mean()
 
     def _repairs(self, batch: RepairBatch) -> dict[str, Tensor]:
         margin = self.conditions.margin * self.strictness
@@ -92,8 +99,9 @@ class RepairObjective:
         # Zero in value; its gradient lets the boundary retreat from what it cannot mend.
         outward = torch.where(inner & (decay > -1), 0.0, depth - depth.detach())
         lacks = _hinge(decay - margin - _RETREAT * outward, 2 * margin) * counts
+        lacks = lacks * self.conditions.trust(batch.suspects, batch.controls)
         return {
             "supersolution": (lacks * inner).mean(),
             "invariance": (lacks * ~inner).mean(),
-            "inclusion": (_hinge(5 * clearance, 2 * margin) * counts).mean(),
+            "inclusion": (_hinge(_CLEARANCE_WEIGHT * clearance, 2 * margin) * counts).mean(),
         }

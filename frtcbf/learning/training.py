@@ -138,7 +138,7 @@ class Training:
         trainer, states = self.settings.trainer, len(self.problem.domain)
         if trainer.max_seconds or trainer.max_steps:
             return trainer.max_seconds or float("inf")
-        return 300.0 if states <= 2 else 600.0 if states <= 4 else 900.0 if states <= 6 else 1500.0
+        return 300.0 if states <= 2 else 600.0 if states <= 3 else 900.0 if states <= 6 else 1500.0
 
     def out_of_time(self) -> bool:
         return ranks.gather(time.monotonic() - self.started > self._budget())[0]
