@@ -5,7 +5,16 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from helpers import BARRIERS, FIXTURES, ball_barrier, discs, formula_barrier, named_problem, problem
+from helpers import (
+    BARRIERS,
+    FIXTURES,
+    ball_barrier,
+    changed,
+    discs,
+    formula_barrier,
+    named_problem,
+    problem,
+)
 
 import frtcbf
 from frtcbf import CBF, FilterWarning, InputError, SafetyFilter, Status
@@ -37,6 +46,34 @@ def test_recovery_goes_back_only_by_a_way_that_stays_in_x(dt):
     is_back = ROOM.value(path[-1]) > -0.01
     assert is_back[1]
     assert is_back.double().mean() > 0.6
+
+
+def test_a_parked_robot_that_cannot_stop_at_once_is_not_sent_past_an_obstacles_edge():
+    states = {"x": [-6, 6], "y": [-6, 6], "vx": [-3, 3], "vy": [-3, 3]}
+    obstacles = [([0, 0], 1), ([2, 3], 0.7)]
+    subject = changed(
+        ROOM.problem,
+        system={
+            "states": states,
+            "controls": {"ax": [-1, 1], "ay": [-1, 1]},
+            "dynamics": {"x": "vx", "y": "vy", "vx": "ax", "vy": "ay"},
+        },
+        sets={
+            "constraint": {"x": [-5, 5], "y": [-5, 5]},
+            "obstacles": [
+                {"type": "ball", "states": ["x", "y"], "center": center, "radius": radius}
+                for center, radius in obstacles
+            ],
+        },
+    )
+    cbf = formula_barrier(
+        subject, "1 - 2*((x + 4)^2 + y^2 + 1.6*((x + 4)*vx + y*vy) + 2*(vx^2 + vy^2))"
+    )
+    starts = np.pad(np.random.default_rng(0).uniform(-4.9, 4.9, (1000, 2)), ((0, 0), (0, 2)))
+    starts = starts[(subject.constraint.level(torch.tensor(starts)) > 0).numpy()]
+    path, _ = drive(SafetyFilter(cbf), starts, lambda x: 0 * x[:, :2], 400, 0.05)
+    assert (subject.constraint.level(path) >= 0).all()
+    assert (cbf.value(path[-1]) > -0.02).double().mean() > 0.5
 
 
 def test_torch_looks_ahead_as_the_c_code_does():

@@ -70,7 +70,7 @@ def _functions(writer: Writer, constraint: Constraint, index: int) -> list[str]:
     arguments = "const double *x, const double *held, const double *node, double *field"
     texts.append(writer.function(f"void fields_{index}({arguments})"))
     writer.lines.append("(void)x;")
-    writer.assign(["const double level"], problem.allowed.program(x, writer.scalar))
+    writer.assign(["const double level"], constraint.extent.depth.program(x, writer.scalar))
     writer.lines.append("return level;")
     return [*texts, writer.function(f"double level_{index}(const double *x)")]
 
@@ -176,6 +176,8 @@ def _constants(law: Law, capacity: int, precision: int) -> str:
         "NUDGE": hold.NUDGE,
         "DEEPENING": hold.DEEPENING,
         "RECOVERY_DT": law.recovery.dt if law.recovery else 0.0,
+        "BERTH": recovery.BERTH,
+        "STILL": recovery.STILL,
         "NEARLY_BACK": recovery.NEARLY_BACK,
     }
     # Inside the C code, the linear controls come first.

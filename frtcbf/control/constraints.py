@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from frtcbf.barrier.cbf import CBF
+from frtcbf.problem.extent import Extent
 from frtcbf.problem.problem import Problem
 from frtcbf.tensors import constant
 
@@ -28,6 +30,10 @@ class Constraint:
     @property
     def problem(self) -> Problem:
         return self.cbf.problem
+
+    @cached_property
+    def extent(self) -> Extent:
+        return Extent(self.problem)
 
     def relative(self, x: Tensor, centers: Tensor) -> tuple[Tensor, Tensor]:
         """Its own states (batch, copies, n), and which copies are in range."""
@@ -90,11 +96,11 @@ def system_of(constraints: Sequence[Constraint]) -> Constraint:
     return max(constraints, key=lambda constraint: len(constraint.axes))
 
 
-def all_allow(constraints: Sequence[Constraint], x: Tensor, centers: Tensor) -> Tensor:
-    """Whether each state lies in every X."""
+def clearance(constraints: Sequence[Constraint], x: Tensor, centers: Tensor) -> Tensor:
+    """The least distance from the edge of any X; below 0, or NaN, outside one."""
 
-    def allows(constraint: Constraint) -> Tensor:
+    def distance(constraint: Constraint) -> Tensor:
         own, present = constraint.relative(x, centers)
-        return (constraint.problem.allowed.level(own) >= 0) | ~present
+        return constraint.extent.depth.level(own).where(present, torch.inf)
 
-    return side_by_side(map(allows, constraints)).all(-1) & x.isfinite().all(-1)
+    return side_by_side(map(distance, constraints)).amin(-1).where(x.isfinite().all(-1), -1.0)

@@ -9,7 +9,7 @@ from torch import Tensor
 from frtcbf.barrier.cbf import CBF
 from frtcbf.bars import progress_bar
 from frtcbf.control.choice import Choice
-from frtcbf.control.constraints import all_allow, side_by_side
+from frtcbf.control.constraints import clearance, side_by_side
 from frtcbf.control.rollouts import (
     Rollouts,
     SimulationSettings,
@@ -108,7 +108,7 @@ class Field:
             counts.index_add_(0, status, (~violated).long())
             troubled = troubled | ~was_ok
             x = torch.where(violated[:, None], x, problem.dynamics.step(x, u, d, dt))
-            breaks = ~violated & ~all_allow(law.constraints, x, self.at((step + 1) * dt))
+            breaks = ~violated & ~(clearance(law.constraints, x, self.at((step + 1) * dt)) >= 0)
             violated, unwarned = (
                 violated | breaks,
                 unwarned | (breaks & was_ok),

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import ctypes
+import functools
+import os
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,18 @@ from frtcbf.control.status import FilterResult, Status
 _STATUSES = tuple(Status)
 _CAPACITY = 256  # obstacles, which take room on the stack; more go through torch
 _ROWS_A_THREAD = 256
+
+
+@functools.lru_cache(maxsize=16)
+def _compiled(header: str, source: str, compiler: str | None) -> ctypes.CDLL | None:
+    """Many environments may make the same filter. `compiler` only tells the entries apart."""
+    sources = {
+        "cbf.h": header,
+        "cbf.inc": source,
+        "lanes.h": templates("frtcbf.proof")["lanes.h"],
+        "native.c": templates("frtcbf.control")["native.c"],
+    }
+    return compile_library(sources, ["-std=gnu99", "-O3"], for_this_cpu=True)
 
 
 class NativeFilter:
@@ -38,13 +52,7 @@ class NativeFilter:
         if any(each.problem.function for each in law.constraints) or not law.problem.controls:
             return None
         files = c_files(law, "cbf", capacity=_CAPACITY)
-        sources = {
-            "cbf.h": files["cbf.h"],
-            "cbf.inc": files["cbf.c"],
-            "lanes.h": templates("frtcbf.proof")["lanes.h"],
-            "native.c": templates("frtcbf.control")["native.c"],
-        }
-        library = compile_library(sources, ["-std=gnu99", "-O3"], for_this_cpu=True)
+        library = _compiled(files["cbf.h"], files["cbf.c"], os.environ.get("CC"))
         return None if library is None else NativeFilter(law, library)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -135,7 +135,7 @@ class Miner:
         state = self.state
         if not count:
             return seeds[:0]
-        new = 1 + count // _LIFE if name in state else count
+        new = 1 + count // _LIFE if f"{name}_stride" in state else count
         fresh = torch.cat([seeds[-(3 * new // 4) :], random.choice(state["pool"], new)])[:new]
         x, strides = (
             torch.cat([part, state.get(key, part)])[:count]

@@ -143,7 +143,7 @@ class Policies:
 
     @torch.no_grad()
     def values(self, x: Tensor, slack: float = 0.0, softness: float = 0.0) -> Tensor:
-        """(starts, policies): the least distance from X's edge along each rollout, or a soft one."""
+        """(starts, policies): the least distance from X's edge along each rollout; maybe soft."""
 
         def value(starts: Tensor) -> Tensor:
             distances = self.distances(self.roll(starts, 2 * self.steps, slack)[0])

@@ -55,7 +55,7 @@ struct barrier {
     double (*const *piece)(const double *x, double *gradient);
     /* The drift, then the vector that multiplies each linear control and each linear disturbance. */
     void (*fields)(const double *x, const double *held, const double *node, double *field);
-    double (*level)(const double *x); /* at least 0 in X */
+    double (*level)(const double *x); /* the distance from X's edge, in halves of X */
 };
 
 ${barriers}
