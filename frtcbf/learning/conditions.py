@@ -13,6 +13,7 @@ from frtcbf.proof.descent import Landscape
 from frtcbf.proof.quadratic_program import improve
 from frtcbf.tensors import constant, unit
 
+FEW_STATES = 4  # with more, samples are too sparse to meet a network's faults
 # Distances are in halves of the set's width.
 BAND = 0.02  # states this near to W = 0 count as on the boundary
 _VALLEY = 0.07  # being this far from a valley's floor is worth the whole usual rate of W
@@ -41,6 +42,7 @@ class Conditions:
         self.is_affine = not dynamics.gridded_controls or _is_affine_in_control(extent)
         self.decay = Landscape(self._decay_terms, self._value, self.problem.controls.is_round)
         self.overreach = Landscape(self._overreach_terms, self._value)
+        self.island = Landscape(self._island_terms, self._excess)
 
     def __call__(self, x: Tensor, u: Tensor) -> Slacks:
         value, gradient = self.barrier.value_and_gradient(x, saturated=False)
@@ -81,6 +83,13 @@ class Conditions:
 
     def _overreach_terms(self, x: Tensor) -> Tensor:
         return torch.stack([self.extent.distance(x), self._value(x)], -1)
+
+    def _excess(self, x: Tensor) -> Tensor:
+        """At least 0 where S may not reach."""
+        return self.inset - self.extent.distance(x)
+
+    def _island_terms(self, x: Tensor) -> Tensor:
+        return torch.stack([-self._value(x), self._excess(x)], -1)
 
     def _allowance(self, value: Tensor) -> Tensor:
         slopes, offsets = constant(self.lines, value).T  # as the proof has it

@@ -6,7 +6,7 @@ Shapes never depend on the data, so nothing is read back from the device.
 import torch
 from torch import Tensor
 
-from frtcbf.learning.conditions import BAND, Conditions
+from frtcbf.learning.conditions import BAND, FEW_STATES, Conditions
 from frtcbf.learning.guide import Guide
 from frtcbf.learning.repair import RepairBatch
 from frtcbf.learning.settings import SamplerSettings
@@ -110,7 +110,9 @@ class Miner:
         outermost = self._chase(
             "outermost", conditions.overreach, settings.hard // 2, x[:0], random
         )
-        x = torch.cat([x, hard, outermost, state.get("counterexamples", x[:0])])
+        x = torch.cat(
+            [x, hard, outermost, self._islands(random), state.get("counterexamples", x[:0])]
+        )
         slacks, controls = conditions.steered(x)
         beyond, slack = -slacks.depth - BAND / 10, conditions.least(slacks).nan_to_num(-1.0)
         slack = torch.where(beyond > 0, slack.clamp(min=0) + _OUTSIDE_COST * beyond, slack)
@@ -128,6 +130,15 @@ class Miner:
         in_band = slacks.depth[: settings.boundary].abs() < BAND
         return x[chosen], controls[chosen], in_band.to(x.dtype).mean()
 
+    def _islands(self, random: Random) -> Tensor:
+        """In many states, S leaks into corners of the domain that no sample of it comes near."""
+        extent, count = self.conditions.extent, self.settings.hard
+        if len(self.domain) <= FEW_STATES:
+            return self.edge[:0]
+        center, x = extent.center.to(self.edge), random.choice(self.edge, count)
+        seeds = self.domain.clamp(center + (1 + random.uniform(count, 1)) * (x - center))
+        return self._chase("islands", self.conditions.island, count, seeds, random)
+
     def _chase(
         self, name: str, landscape: Landscape, count: int, seeds: Tensor, random: Random
     ) -> Tensor:
@@ -144,7 +155,8 @@ class Miner:
                 (f"{name}_stride", torch.full_like(fresh[:, 0], _STRIDE)),
             )
         )
-        x = self._to_boundary(x, torch.zeros_like(strides, dtype=torch.bool))
+        if landscape is not self.conditions.island:  # S may have left them behind
+            x = self._to_boundary(x, torch.zeros_like(strides, dtype=torch.bool))
         metric = self.conditions.size.diag()
         particles = descend(landscape, self.domain, x, metric, 1, strides.clamp(min=_STRIDE / 10))
         state[name], state[f"{name}_stride"] = particles.x, particles.stride

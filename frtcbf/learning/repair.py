@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from frtcbf.learning.conditions import BAND, Conditions
+from frtcbf.learning.conditions import BAND, FEW_STATES, Conditions
 from frtcbf.learning.guide import Guide
 from frtcbf.learning.losses import shortfall
 from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL
@@ -66,7 +66,7 @@ class RepairObjective:
         terms = {
             "guide": self.pull * misfit,
             "inclusion": inclusion,
-            "smoothness": _WEIGHT_DECAYS[len(self.conditions.size) > 4]
+            "smoothness": _WEIGHT_DECAYS[len(self.conditions.size) > FEW_STATES]
             * max(self.pull, 0.02) ** 0.5
             * weights,
         }

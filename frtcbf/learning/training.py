@@ -37,7 +37,7 @@ from frtcbf.proof.verdict import CONDITION_NAMES, Judge, Verdict, shared_search
 # A barrier goes to the proof early only with this share of each margin: thin ones prove slowly.
 _READY = 0.25
 _LAST_CHANCE = 1e-3  # the share that will do when an attempt ends
-# Past 5 states a large network is seldom proved, so beside a valid barrier it gets only this long.
+# Past 5 states a large set is seldom proved, so it gets only this long; its proof can be resumed.
 _SHORT_PROOF = 40.0
 _SECOND_LOOK = 3  # the effort of a search that may spare a proof of minutes
 _COUNTEREXAMPLES = 16  # asked of one proof; as many as the sampler takes in at once
@@ -254,7 +254,8 @@ class Training:
         """A valid barrier is kept, unless there is a better one."""
         self.save()  # a proof can take minutes
         progress, geometry, settings = self.progress, self.context.geometry, self.settings.proof
-        if progress.has_valid and barrier.layers and len(self.problem.domain) > 5:
+        is_large = self.stage is not None and self.stage.attempt.kind == "guided"
+        if is_large and len(self.problem.domain) > 5:
             seconds = _SHORT_PROOF if settings.seconds is None else settings.seconds
             settings = dataclasses.replace(settings, seconds=seconds)
         judge = Judge(barrier, geometry, settings, key)
