@@ -39,6 +39,8 @@ _READY = 0.25
 _LAST_CHANCE = 1e-3  # the share that will do when an attempt ends
 # Past 5 states a large set is seldom proved, so it gets only this long; its proof can be resumed.
 _SHORT_PROOF = 40.0
+# The default time, by the most states that it is for.
+_BUDGETS = ((2, 300.0), (3, 600.0), (5, 900.0), (6, 1050.0), (float("inf"), 1500.0))
 _SECOND_LOOK = 3  # the effort of a search that may spare a proof of minutes
 _COUNTEREXAMPLES = 16  # asked of one proof; as many as the sampler takes in at once
 
@@ -138,7 +140,7 @@ class Training:
         trainer, states = self.settings.trainer, len(self.problem.domain)
         if trainer.max_seconds or trainer.max_steps:
             return trainer.max_seconds or float("inf")
-        return 300.0 if states <= 2 else 600.0 if states <= 3 else 900.0 if states <= 6 else 1500.0
+        return next(seconds for most, seconds in _BUDGETS if states <= most)
 
     def out_of_time(self) -> bool:
         return ranks.gather(time.monotonic() - self.started > self._budget())[0]
@@ -206,11 +208,11 @@ class Training:
             stage.average.frozen(self.context.device),
             (self.settings.seed, progress.total_steps),
         )
-        findings, score = self._search(stage, barrier, key)
         ends, verdict = progress.step in (attempt.steps, *attempt.ends), None
-        if (self.settings.trainer.stop_when_valid and score >= _READY) or (
-            ends and score > _LAST_CHANCE
-        ):
+        # Where judging takes minutes, it waits until the weights have come to rest.
+        is_early = self.settings.trainer.stop_when_valid and not self._is_hard_to_judge()
+        findings, score = self._search(stage, barrier, key, ends or is_early)
+        if (is_early and score >= _READY) or (ends and score > _LAST_CHANCE):
             verdict = self._judge(barrier, findings, key)
         margins = {f"margin/{CONDITION_NAMES[c]}": margin for c, margin in findings.margins.items()}
         self.tracker.log(progress.total_steps, margins)
@@ -230,10 +232,16 @@ class Training:
         self._end_attempt(attempt, verdict.verdict if verdict else "unknown")
         return True
 
-    def _search(self, stage: Stage, barrier: Barrier, key: object) -> tuple[Findings, float]:
+    def _is_hard_to_judge(self) -> bool:
+        is_large = self.stage is not None and self.stage.attempt.kind == "guided"
+        return is_large and len(self.problem.domain) > 5
+
+    def _search(
+        self, stage: Stage, barrier: Barrier, key: object, decides: bool = True
+    ) -> tuple[Findings, float]:
         """The findings, and the least share of its target that a margin has."""
         targets = stage.objective.targets
-        is_dear = len(self.problem.domain) > 4 and self.progress.attempt > 0
+        is_dear = decides and len(self.problem.domain) > 4 and self.progress.attempt > 0
         for effort in (1, _SECOND_LOOK)[: 1 + is_dear]:
             findings = shared_search(barrier, self.context.geometry, key, effort)
             score = min(findings.margins[name] / (targets[name] or 1.0) for name in targets)
@@ -254,8 +262,7 @@ class Training:
         """A valid barrier is kept, unless there is a better one."""
         self.save()  # a proof can take minutes
         progress, geometry, settings = self.progress, self.context.geometry, self.settings.proof
-        is_large = self.stage is not None and self.stage.attempt.kind == "guided"
-        if is_large and len(self.problem.domain) > 5:
+        if self._is_hard_to_judge():
             seconds = _SHORT_PROOF if settings.seconds is None else settings.seconds
             settings = dataclasses.replace(settings, seconds=seconds)
         judge = Judge(barrier, geometry, settings, key)
@@ -275,7 +282,7 @@ class Training:
     def _keep_invalid(self, barrier: Barrier, score: float) -> None:
         """Until one is valid, the nearest to it stands for the run."""
         best = self.progress.best
-        if best is None or (not self.progress.has_valid and score > best["score"]):
+        if best is None or (not self.progress.has_valid and score >= best["score"]):
             self.progress.best = pack(barrier) | {"score": score, "verdict": None}
 
     def stop_if_signalled(self) -> None:
