@@ -4,7 +4,7 @@ defaults:
 
 run: null
 out: null
-rollouts: null
+rollouts: 1000
 dt: 0.01
 duration: null
 controller: hostile

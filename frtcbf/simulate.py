@@ -28,9 +28,6 @@ def simulate(config: Config) -> int:
     scene = {key: config[key] for key in vars(FieldSettings())}
     skipped = ("run", "out", "animate", "obstacle", *scene)
     options = {key: value for key, value in config.items() if key not in skipped}
-    options["rollouts"] = (
-        (100 if among else 1000) if config["rollouts"] is None else config["rollouts"]
-    )
     animate, settings = (
         checked(config["animate"], bool, "animate"),
         updated(SimulationSettings(), options),

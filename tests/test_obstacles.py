@@ -192,7 +192,13 @@ def test_an_obstacle_that_can_come_into_range_outside_its_safe_set_is_said():
 def test_simulate_crosses_fields_and_animates_one(tmp_path):
     disc_barrier().save("disc.safetensors")
     words = ["obstacle=disc.safetensors", "obstacle_states=[x,y]", "obstacle_speed=0.3", "field=6"]
-    words += ["controller={vx: 6 - x, vy: -y}", "obstacles=8", "dt=0.05", "duration=5"]
+    words += [
+        "controller={vx: 6 - x, vy: -y}",
+        "obstacles=8",
+        "rollouts=100",
+        "dt=0.05",
+        "duration=5",
+    ]
     command("simulate", *words, "out=field", "animate=true")
     found = result_of("field", "simulation.json")
     assert found["filtered"]["left_safe_set_while_ok"] == 0

@@ -17,6 +17,7 @@ FEW_STATES = 4  # with more, samples are too sparse to meet a network's faults
 # Distances are in halves of the set's width.
 BAND = 0.02  # states this near to W = 0 count as on the boundary
 _VALLEY = 0.07  # being this far from a valley's floor is worth the whole usual rate of W
+_LEAD = 0.04  # in W
 _NUDGE = 0.005
 _MOST_HASTE = 6.0  # in usual rates
 
@@ -39,17 +40,33 @@ class Conditions:
         self.rate = float(min(rates.quantile(0.5), 4 * rates.quantile(0.25))) or self.problem.gamma
         self.size, self.speeds = size.to(barrier.reference), speeds.to(barrier.reference)
         self.lines = tuple(allowance_lines(barrier.architecture.saturation))
+        self.leads = (0.0,) * barrier.architecture.pieces
         self.is_affine = not dynamics.gridded_controls or _is_affine_in_control(extent)
         self.decay = Landscape(self._decay_terms, self._value, self.problem.controls.is_round)
         self.overreach = Landscape(self._overreach_terms, self._value)
         self.island = Landscape(self._island_terms, self._excess)
 
     def __call__(self, x: Tensor, u: Tensor) -> Slacks:
-        value, gradient = self.barrier.value_and_gradient(x, saturated=False)
+        value, gradient = self._leading_piece(x)
         guarded = gradient.clone()
         if guarded.requires_grad:  # states where f is undefined must not spread NaN
             guarded.register_hook(lambda incoming: incoming.nan_to_num(0.0, 0.0, 0.0))
         return self._slacks(x, value, guarded, u)
+
+    def favour(self, turn: int) -> None:
+        """Let the pieces take turns to count a little past their creases.
+
+        A crease moves with the weights, and would bare a sliver of a piece that was never mended.
+        """
+        pieces = len(self.leads)
+        self.leads = tuple(_LEAD * (piece == turn % pieces) for piece in range(pieces))
+
+    def _leading_piece(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        values, gradients = self.barrier.by_piece(x, saturated=False)
+        piece = (values + constant(self.leads, x)).argmax(-1, keepdim=True)
+        return values.gather(-1, piece)[..., 0], gradients.take_along_dim(piece[..., None], -2)[
+            ..., 0, :
+        ]
 
     def _slacks(self, x: Tensor, value: Tensor, gradient: Tensor, u: Tensor) -> Slacks:
         depth = value / (gradient.detach() * self.size).norm(dim=-1).clamp(min=1)
@@ -67,7 +84,7 @@ class Conditions:
 
     def _decay_terms(self, x: Tensor) -> Tensor:
         dynamics, controls = self.problem.dynamics, self.problem.controls
-        value, gradient = self.barrier.value_and_gradient(x, saturated=False)
+        value, gradient = self._leading_piece(x)
         if controls and self.is_affine:
             fields = dynamics.control_field(x[..., None, :], constant(controls.half, x).diag())
             middle = constant(controls.middle, x).expand(*x.shape[:-1], -1)
@@ -124,14 +141,15 @@ class Conditions:
         """
         dynamics, controls = self.problem.dynamics, self.problem.controls
         if not (controls and self.is_affine):
-            value, gradient = self.barrier.value_and_gradient(x, saturated=False)
+            value, gradient = self._leading_piece(x)
             u = dynamics.best_control(x, gradient)
             return self._slacks(x, value, gradient, u), u
         fields = dynamics.control_field(x[:, None], constant(controls.half, x).diag()).nan_to_num()
         moves = _NUDGE * unit(fields / self.size) * self.size
         probes = torch.cat([x[:, None], x[:, None] + moves], dim=1)
         values, gradients = self.barrier.by_piece(probes, saturated=False)
-        value, piece = values[:, 0].max(-1)
+        piece = (values[:, 0] + constant(self.leads, x)).argmax(-1)
+        value = values[:, 0].gather(-1, piece[:, None])[:, 0]
         gradients = gradients.take_along_dim(piece[:, None, None, None], -2)[:, :, 0]
         drifts = (gradients * dynamics.undisturbed(probes, constant(controls.middle, x))).sum(-1)
         gains = (gradients[:, :, None] * fields[:, None]).sum(-1)

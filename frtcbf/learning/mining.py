@@ -104,6 +104,8 @@ class Miner:
 
     def _suspects(self, step: int, random: Random) -> tuple[Tensor, Tensor, Tensor]:
         state, conditions, settings = self.state, self.conditions, self.settings
+        if len(self.domain) > FEW_STATES:
+            conditions.favour(step // _LIFE)
         x = self._samples(step, random)
         drawn, seeds = len(x), state.get("seeds", x[:0])
         hard = self._chase("hard", conditions.decay, settings.hard, seeds, random)
