@@ -20,7 +20,6 @@ from frtcbf.control.rollouts import (
 from frtcbf.control.safety_filter import SafetyFilter
 from frtcbf.control.status import Status
 from frtcbf.errors import InputError, require_positive
-from frtcbf.problem.extent import Extent
 from frtcbf.tensors import Random, constant
 
 Controller = Callable[[Tensor, float], Tensor]
@@ -170,7 +169,8 @@ class FieldSimulation:
             zero = dict.fromkeys(safe.controls, 0)
             given = zero if settings.controller == "zero" else settings.controller
             self.controller = expression_controller(self.problem, given)
-        self.duration = settings.duration or _CROSSINGS * Extent(obstacle.problem).crossing_time
+        crossing_time = safe.law.constraints[-1].extent.crossing_time
+        self.duration = settings.duration or _CROSSINGS * crossing_time
 
     def run(self, filtered: bool, progress: bool = False) -> Rollouts:
         steps = max(1, round(self.duration / self.dt))
