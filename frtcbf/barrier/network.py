@@ -24,6 +24,7 @@ from frtcbf.barrier.operations import TENSORS, Operations
 from frtcbf.barrier.saturation import saturate
 from frtcbf.problem.smoothing import is_smooth
 from frtcbf.symbolic.calculus import derivative, has_period
+from frtcbf.symbolic.enclosures import exact_softplus
 from frtcbf.symbolic.graph import Expression, number
 from frtcbf.symbolic.program import Program
 from frtcbf.tensors import CPU, Random, constant
@@ -176,8 +177,17 @@ class Barrier(nn.Module):
         if self.architecture.pieces == 1:
             value, slope, _ = evaluate(x, TENSORS, gradient=gradient)
             return value, None if slope is None else slope.unsqueeze(-2)
-        values, slopes, _ = evaluate(x.unsqueeze(-2), TENSORS, gradient=gradient)
-        return values.squeeze(-1), slopes
+        *rows, states = x.shape
+        shape = self.architecture.pieces, *rows
+        values, slopes, _ = evaluate(x.reshape(1, -1, states), TENSORS, gradient=gradient)
+        slopes = None if slopes is None else slopes.reshape(*shape, states).movedim(0, -2)
+        return values.reshape(shape).movedim(0, -1), slopes
+
+    def each_piece(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """As `by_piece`, with a state for each piece: x is (..., pieces, n)."""
+        x = x.movedim(-2, 0)
+        values, slopes, _ = self.evaluate(x.reshape(len(x), -1, x.shape[-1]))
+        return values.reshape(x.shape[:-1]).movedim(0, -1), slopes.reshape(x.shape).movedim(0, -2)
 
     def features(self, x: Any, operations: Operations = TENSORS) -> tuple[Any, Any]:
         """z, and the cosine and sine of the normalised state if any state is periodic."""
@@ -200,7 +210,7 @@ class Barrier(nn.Module):
         """W (..., 1), grad W (..., n) and the input of the network's last layer.
 
         The chain rule is written out, so training needs no second backward pass. Of several
-        pieces, only tensors can be asked, with an axis for the pieces before the last.
+        pieces, only tensors can be asked, as (pieces or 1, rows, n).
         """
         value, slope, hidden = self._head(x, operations, gradient=gradient)
         if sharpness := self.architecture.saturation:
@@ -247,12 +257,15 @@ class Barrier(nn.Module):
         beta, gates, hidden = self.architecture.beta, [], z * self.architecture.beta
         for layer in inner:
             before = operations.linear(hidden, layer.weight, layer.bias * beta)
+            if operations is TENSORS and not gradient:  # spares the gates
+                hidden = exact_softplus(before)
+                continue
             hidden, gate = operations.softplus_and_sigmoid(before)
             gates.append(gate)
         output = operations.linear(hidden, last.weight[..., :1, :] / beta, last.bias[..., :1])
         if not gradient:
             return output, None, hidden
-        slope = last.weight[..., 0, :]
+        slope = last.weight[0] if self.architecture.pieces == 1 else last.weight
         for layer, gate in zip(inner[::-1], gates[::-1], strict=True):
             slope = operations.linear(gate * slope, layer.weight.mT)
         return output, slope, hidden

@@ -19,12 +19,11 @@ class Operations:
     """On tensors. Values of any kind also support + - * with each other and with constants."""
 
     def linear(self, x: Any, weight: Tensor, bias: Tensor | None = None) -> Any:
-        """A weight (pieces, outputs, inputs) takes x (..., pieces or 1, inputs)."""
+        """A weight (pieces, outputs, inputs) takes x (pieces or 1, rows, inputs)."""
         if weight.dim() == 2:
             return torch.nn.functional.linear(x, weight, bias)
-        rows = x.reshape(-1, *x.shape[-2:]).transpose(0, 1).expand(len(weight), -1, -1)
-        result = rows @ weight.mT if bias is None else torch.baddbmm(bias[:, None], rows, weight.mT)
-        return result.transpose(0, 1).reshape(*x.shape[:-2], *weight.shape[:2])
+        x = x.expand(len(weight), -1, -1)
+        return x @ weight.mT if bias is None else torch.baddbmm(bias[:, None], x, weight.mT)
 
     def softplus_and_sigmoid(self, x: Any) -> tuple[Any, Any]:
         return enclosures.exact_softplus(x), x.sigmoid()

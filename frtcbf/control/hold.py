@@ -49,8 +49,9 @@ def predict(cbf: CBF, dt: float, x: Tensor, gradients: Tensor, u: Tensor) -> Pre
     dynamics = cbf.problem.dynamics
     x, u = (part[..., None, :].expand(*gradients.shape[:-1], -1) for part in (x, u))
     d = dynamics.worst_disturbance(x, gradients, u) if dynamics.disturbances else x[..., :0]
-    values, slopes, _ = cbf.on(x.device).evaluate(x + dt * midpoint_speed(dynamics, dt, x, u, d))
-    value, piece = values[..., 0].max(-1)
+    ahead = x + dt * midpoint_speed(dynamics, dt, x, u, d)
+    values, slopes = cbf.on(x.device).each_piece(ahead)
+    value, piece = values.max(-1)
     slope, d = (part.take_along_dim(piece[..., None, None], -2).squeeze(-2) for part in (slopes, d))
     return Prediction(value, slope, d)
 
