@@ -10,12 +10,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from frtcbf.problem.domain import Domain
 from frtcbf.problem.inputs import InputSet, Point, merge_inputs
 from frtcbf.symbolic.program import stack_columns
-from frtcbf.tensors import constant
+from frtcbf.tensors import Random, constant
 
 Fields = list[list[Any]]
 
@@ -202,6 +203,29 @@ class Dynamics:
         """What a change of the control from the middle of its set does to f."""
         middle = constant(self.controls.middle, x)
         return (self.undisturbed(x, middle + change) - self.undisturbed(x, middle - change)) / 2
+
+    @cached_property
+    def is_control_affine(self) -> bool:
+        """With the disturbance held. A control whose gain depends on it is gridded all the same."""
+        if not self.gridded_controls:
+            return bool(self.controls)
+        x = self.domain.sample(256, Random("affinity"))
+        middle, half = constant(self.controls.middle, x), constant(self.controls.half, x)
+        shares = torch.linspace(0.4, 0.7, len(half), dtype=x.dtype, device=x.device)
+        rise = self.undisturbed(x, middle + shares * half) - self.undisturbed(x, middle)
+        by_parts = (self.control_field(x[:, None], half.diag()) * shares[:, None]).sum(1)
+        error, size = ((part.abs().nan_to_num(0.0, 0.0)) for part in (rise - by_parts, rise))
+        return bool((error <= 1e-4 * size.amax(0) + 1e-12).all())
+
+    def valley_terms(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """The rate under the middle control, and what each control can add to it.
+
+        If f is control-affine, their sum is about the Hamiltonian, and equals it where the
+        controls have no effect. Unlike a grid of controls, it shows the way down to there.
+        """
+        middle = constant(self.controls.middle, x).expand(*x.shape[:-1], -1)
+        fields = self.control_field(x[..., None, :], constant(self.controls.half, x).diag())
+        return self.rate(x, gradient, middle), (gradient[..., None, :] * fields).sum(-1)
 
 
 def broadcast_rows(*tensors: Tensor) -> list[Tensor]:

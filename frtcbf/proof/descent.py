@@ -103,3 +103,8 @@ def spread_of(x: Tensor, floor: Tensor) -> Tensor:
     identity = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
     factor, _ = torch.linalg.cholesky_ex(scaled.T @ scaled / len(x) + 1e-3 * identity)
     return 2 * factor.T * scale
+
+
+def twins(x: Tensor, radius: float) -> Tensor:
+    """Which rows lie near to an earlier one."""
+    return (torch.cdist(x, x) < radius).tril(-1).any(-1)

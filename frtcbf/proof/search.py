@@ -10,7 +10,7 @@ from frtcbf.barrier.network import Barrier
 from frtcbf.barrier.saturation import allowance
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.sampling import Level, shoot_rays
-from frtcbf.proof.descent import Landscape, descend, spread_of
+from frtcbf.proof.descent import Landscape, descend, spread_of, twins
 from frtcbf.tensors import Random, constant, in_chunks
 
 INITIAL, CONSTRAINT, BARRIER = 1, 2, 3
@@ -19,6 +19,9 @@ BREACHES = {
     CONSTRAINT: "the safe set leaves X or touches the domain's edge",
     BARRIER: "no control keeps W from falling too fast",
 }
+_KEPT = 32  # states for each condition
+_APART = 0.05  # minima nearer than this share of the set's width are one and the same
+_VALLEY_STEPS = 32
 
 
 class Landscapes:
@@ -43,6 +46,7 @@ class Landscapes:
         self.island = pair(lambda x: -barrier(x), forbidden)
         is_round = self.problem.dynamics.linear_controls.is_round
         self.decay = Landscape(self._decay_terms, self._allowance, is_round)
+        self.valley = Landscape(self._valley_terms, self._allowance, self.problem.controls.is_round)
         self.by_condition = {
             INITIAL: self.uncovered,
             CONSTRAINT: self.overreach,
@@ -52,6 +56,13 @@ class Landscapes:
     def _allowance(self, x: Tensor) -> Tensor:
         value = self.barrier.by_piece(x, gradient=False, saturated=False)[0].amax(-1)
         return allowance(value, self.barrier.architecture.saturation)
+
+    def _valley_terms(self, x: Tensor) -> Tensor:
+        """Only a likeness of `decay`, which leads a descent to where gridded controls are idle."""
+        value, gradient = self.barrier.value_and_gradient(x, saturated=False)
+        value = allowance(value, self.barrier.architecture.saturation)
+        rate, gains = self.problem.dynamics.valley_terms(x, gradient)
+        return torch.cat([torch.stack([rate + self.problem.gamma * value, value], -1), gains], -1)
 
     def _decay_terms(self, x: Tensor) -> Tensor:
         """Before any saturation, whose plateau would hide the slope that a descent needs."""
@@ -132,13 +143,15 @@ def search(
     found = explore(barrier, geometry, samples, random)
     safe = torch.cat([found.boundary, found.inside])
 
-    def lowest(landscape: Landscape, x: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
+    def lowest(
+        landscape: Landscape, x: Tensor, metric: Tensor, starts: int = starts, steps: int = steps
+    ) -> tuple[Tensor, Tensor]:
         # Half of the starts are random: the worst samples alone may share one basin.
         heights = in_chunks(lambda rows: landscape.height(landscape.terms(rows)), x)
         chosen = torch.cat([x[heights.argsort()[: starts // 2]], random.choice(x, starts // 2)])
-        particles = descend(landscape, domain, chosen, metric, steps)
-        order = particles.height.argsort()
-        return particles.height[order], particles.x[order]
+        parts = [descend(landscape, domain, rows, metric, steps) for rows in chosen.split(512)]
+        heights, order = torch.cat([part.height for part in parts]).sort()
+        return heights, torch.cat([part.x for part in parts])[order]
 
     whole = torch.diag(constant(domain.width, safe)) / 2
     outer = domain.clamp(
@@ -156,10 +169,21 @@ def search(
     else:
         heights, order = in_chunks(barrier, safe).sort(descending=True)
         x = safe[order]
-    results = {
-        INITIAL: (heights, x),
-        CONSTRAINT: lowest(landscapes.overreach, safe, found.metric),
-        BARRIER: lowest(landscapes.decay, safe, found.metric),
-    }
+    results = {INITIAL: (heights, x), CONSTRAINT: lowest(landscapes.overreach, safe, found.metric)}
+    dynamics = geometry.problem.dynamics
+    if dynamics.gridded_controls and dynamics.is_control_affine:
+        # A step in the valleys costs a fraction of one over the whole grid, and finds more.
+        _, floors = lowest(
+            landscapes.valley, safe, found.metric, 2 * starts, min(steps, _VALLEY_STEPS)
+        )
+        safe, starts = torch.cat([floors, safe]), max(2, starts // 4)
+    results[BARRIER] = lowest(landscapes.decay, safe, found.metric, starts)
     margins = {condition: float(heights[0]) for condition, (heights, _) in results.items()}
-    return Findings(margins, {condition: x[:32].cpu() for condition, (_, x) in results.items()})
+    width = 2 * found.metric.norm(dim=0)
+    return Findings(margins, {key: _distinct(x, width) for key, (_, x) in results.items()})
+
+
+def _distinct(x: Tensor, width: Tensor) -> Tensor:
+    """The first of the states, with repeats of one minimum moved to the back."""
+    x = x[: 16 * _KEPT]
+    return x[twins(x / width, _APART).int().argsort(stable=True)[:_KEPT]].cpu()
