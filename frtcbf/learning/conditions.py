@@ -17,7 +17,6 @@ FEW_STATES = 4  # with more, samples are too sparse to meet a network's faults
 # Distances are in halves of the set's width.
 BAND = 0.02  # states this near to W = 0 count as on the boundary
 _VALLEY = 0.07  # being this far from a valley's floor is worth the whole usual rate of W
-_LEAD = 0.04  # in W
 _NUDGE = 0.005
 _MOST_HASTE = 6.0  # in usual rates
 
@@ -32,7 +31,7 @@ class Conditions:
     def __init__(self, barrier: Barrier, extent: Extent, guide: Guide) -> None:
         self.barrier, self.extent, self.problem = barrier, extent, extent.problem
         self.margin, self.inset = 1.25 * guide.margin, guide.inset / 2
-        inside, dynamics = guide.inside.double(), self.problem.dynamics
+        inside = guide.inside.double()
         size = torch.maximum((inside.amax(0) - inside.amin(0)) / 2, extent.half / 100)
         speeds = extent.speeds(inside, steered=False)
         rates = extent.speeds(inside, steered=True) / size
@@ -40,33 +39,16 @@ class Conditions:
         self.rate = float(min(rates.quantile(0.5), 4 * rates.quantile(0.25))) or self.problem.gamma
         self.size, self.speeds = size.to(barrier.reference), speeds.to(barrier.reference)
         self.lines = tuple(allowance_lines(barrier.architecture.saturation))
-        self.leads = (0.0,) * barrier.architecture.pieces
-        self.is_affine = not dynamics.gridded_controls or _is_affine_in_control(extent)
         self.decay = Landscape(self._decay_terms, self._value, self.problem.controls.is_round)
         self.overreach = Landscape(self._overreach_terms, self._value)
         self.island = Landscape(self._island_terms, self._excess)
 
     def __call__(self, x: Tensor, u: Tensor) -> Slacks:
-        value, gradient = self._leading_piece(x)
+        value, gradient = self.barrier.value_and_gradient(x, saturated=False)
         guarded = gradient.clone()
         if guarded.requires_grad:  # states where f is undefined must not spread NaN
             guarded.register_hook(lambda incoming: incoming.nan_to_num(0.0, 0.0, 0.0))
         return self._slacks(x, value, guarded, u)
-
-    def favour(self, turn: int) -> None:
-        """Let the pieces take turns to count a little past their creases.
-
-        A crease moves with the weights, and would bare a sliver of a piece that was never mended.
-        """
-        pieces = len(self.leads)
-        self.leads = tuple(_LEAD * (piece == turn % pieces) for piece in range(pieces))
-
-    def _leading_piece(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        values, gradients = self.barrier.by_piece(x, saturated=False)
-        piece = (values + constant(self.leads, x)).argmax(-1, keepdim=True)
-        return values.gather(-1, piece)[..., 0], gradients.take_along_dim(piece[..., None], -2)[
-            ..., 0, :
-        ]
 
     def _slacks(self, x: Tensor, value: Tensor, gradient: Tensor, u: Tensor) -> Slacks:
         depth = value / (gradient.detach() * self.size).norm(dim=-1).clamp(min=1)
@@ -83,15 +65,10 @@ class Conditions:
         return self.barrier.by_piece(x, gradient=False, saturated=False)[0].amax(-1)
 
     def _decay_terms(self, x: Tensor) -> Tensor:
-        dynamics, controls = self.problem.dynamics, self.problem.controls
-        value, gradient = self._leading_piece(x)
-        if controls and self.is_affine:
-            fields = dynamics.control_field(x[..., None, :], constant(controls.half, x).diag())
-            middle = constant(controls.middle, x).expand(*x.shape[:-1], -1)
-            rate, gains = (
-                dynamics.rate(x, gradient, middle),
-                (gradient[..., None, :] * fields).sum(-1),
-            )
+        dynamics = self.problem.dynamics
+        value, gradient = self.barrier.value_and_gradient(x, saturated=False)
+        if dynamics.is_control_affine:
+            rate, gains = dynamics.valley_terms(x, gradient)
         else:
             rate, gains = dynamics.hamiltonian(x, gradient), x[..., :0]
         usual = self._usual(gradient)
@@ -140,16 +117,15 @@ class Conditions:
         only moves it. This one maximises the least rate nearby, along the controls' own fields.
         """
         dynamics, controls = self.problem.dynamics, self.problem.controls
-        if not (controls and self.is_affine):
-            value, gradient = self._leading_piece(x)
+        if not dynamics.is_control_affine:
+            value, gradient = self.barrier.value_and_gradient(x, saturated=False)
             u = dynamics.best_control(x, gradient)
             return self._slacks(x, value, gradient, u), u
         fields = dynamics.control_field(x[:, None], constant(controls.half, x).diag()).nan_to_num()
         moves = _NUDGE * unit(fields / self.size) * self.size
         probes = torch.cat([x[:, None], x[:, None] + moves], dim=1)
         values, gradients = self.barrier.by_piece(probes, saturated=False)
-        piece = (values[:, 0] + constant(self.leads, x)).argmax(-1)
-        value = values[:, 0].gather(-1, piece[:, None])[:, 0]
+        value, piece = values[:, 0].max(-1)
         gradients = gradients.take_along_dim(piece[:, None, None, None], -2)[:, :, 0]
         drifts = (gradients * dynamics.undisturbed(probes, constant(controls.middle, x))).sum(-1)
         gains = (gradients[:, :, None] * fields[:, None]).sum(-1)
@@ -181,13 +157,3 @@ def _best_in_ball(curvature: Tensor, pull: Tensor) -> Tensor:
         u = torch.linalg.solve_ex(curvature + multiplier[:, None, None] * identity, pull).result
         multiplier = multiplier * u.norm(dim=-1).clamp(min=0.05)
     return u
-
-
-def _is_affine_in_control(extent: Extent) -> bool:
-    """With the disturbance held; a gain that depends on it makes a control gridded all the same."""
-    dynamics, controls, x = extent.problem.dynamics, extent.problem.controls, extent.samples[:256]
-    middle, half = constant(controls.middle, x), constant(controls.half, x)
-    change = half * torch.linspace(0.4, 0.7, len(half), dtype=x.dtype, device=x.device)
-    rise = dynamics.undisturbed(x, middle + change) - dynamics.undisturbed(x, middle)
-    by_parts = (dynamics.control_field(x[:, None], half.diag()) * (change / half)[:, None]).sum(1)
-    return bool(((rise - by_parts).abs() <= 1e-4 * rise.abs().amax(0) + 1e-12).all())

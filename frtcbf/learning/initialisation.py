@@ -10,6 +10,7 @@ from frtcbf.barrier.network import Architecture, Barrier
 from frtcbf.barrier.saturation import sharpness_for
 from frtcbf.errors import InputError
 from frtcbf.learning import ellipsoids
+from frtcbf.learning.conditions import FEW_STATES
 from frtcbf.learning.context import Context
 from frtcbf.learning.guide import MOST_GRID_STATES, Guide, grid_guide, policy_guide
 from frtcbf.learning.objective import ScaledObjective
@@ -62,7 +63,9 @@ def guided_start(context: Context, attempt: Attempt, random: Random) -> tuple[Ba
     if len(domain) <= MOST_GRID_STATES:
         guide = grid_guide(geometry.extent, geometry.initial_points, attempt.margin, random)
     guide = guide or policy_guide(context.policies, geometry.initial_points, attempt.margin, random)
-    guide = guide.in_one_piece() if attempt.head == "paper" else guide
+    # In many states, faults gather along a crease faster than they are found.
+    if attempt.head == "paper" or len(domain) > FEW_STATES:
+        guide = guide.in_one_piece()
     shape = make_architecture(geometry, attempt.head, attempt.hidden, attempt.beta, guide.inside)
     pieces, saturation = guide.targets.shape[-1], _saturation(geometry, guide)
     barrier = Barrier(

@@ -10,15 +10,17 @@ from frtcbf.learning.conditions import BAND, FEW_STATES, Conditions
 from frtcbf.learning.guide import Guide
 from frtcbf.learning.repair import RepairBatch
 from frtcbf.learning.settings import SamplerSettings
-from frtcbf.proof.descent import Landscape, descend
+from frtcbf.proof.descent import Landscape, descend, twins
 from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL
 from frtcbf.tensors import Random
 
 # Distances are in halves of the set's width.
 _POOL = 16  # boundary states for each one that a step draws
 _RENEWAL = 20  # steps between jostling the pool
+_NEWTON_STEPS = 8  # enough to cross the domain
 _ARCHIVE = 4096  # states that once were the worst; a mended fault tends to come back
-_LIFE = 24  # steps of a hard state
+_TURNOVER = 12  # one hard state in this many is replaced at each step
+_GRACE = 8  # steps until a hard state must compete in full
 _STRIDE = 0.3  # its first move
 _CROWD = 0.1  # suspects this near to each other share their weight
 _MEMORY = 64  # counterexamples
@@ -27,7 +29,10 @@ _OUTSIDE_COST = 300.0  # ranks the states outside S last
 
 
 class Miner:
-    """A hard state starts as one of the worst fresh samples, goes downhill, and then retires."""
+    """A hard state starts as one of the worst fresh samples, and goes downhill.
+
+    It stays for as long as it is among the lowest and has its minimum to itself.
+    """
 
     def __init__(
         self,
@@ -86,7 +91,8 @@ class Miner:
             state["archive"] = random.choice(self.edge, _ARCHIVE)
         if step % _RENEWAL == 0:
             pool = state["pool"] + BAND * size * random.normal(*state["pool"].shape)
-            pool = torch.cat([random.choice(self.edge, len(pool) // 4), pool])[: len(pool)]
+            fresh = [random.choice(self.edge, len(pool) // 8), self._far(len(pool) // 8, random)]
+            pool = torch.cat([*fresh, pool])[: len(pool)]
             state["pool"] = self._to_boundary(self.domain.clamp(pool))
         recalled = random.choice(state["archive"], settings.inside)
         strides = _STRIDE * random.uniform(len(recalled), 1) ** 3
@@ -102,10 +108,15 @@ class Miner:
         ]
         return self._to_boundary(torch.cat(parts), torch.cat(always))
 
+    def _far(self, count: int, random: Random) -> Tensor:
+        """Boundary states reached from anywhere, since S has parts that the guide's set lacks."""
+        x = self.domain.sample(count, random)
+        for _ in range(_NEWTON_STEPS):
+            x = self._to_boundary(x)
+        return x
+
     def _suspects(self, step: int, random: Random) -> tuple[Tensor, Tensor, Tensor]:
         state, conditions, settings = self.state, self.conditions, self.settings
-        if len(self.domain) > FEW_STATES:
-            conditions.favour(step // _LIFE)
         x = self._samples(step, random)
         drawn, seeds = len(x), state.get("seeds", x[:0])
         hard = self._chase("hard", conditions.decay, settings.hard, seeds, random)
@@ -124,7 +135,7 @@ class Miner:
             for part in rows[:drawn].split([drawn - settings.inside, settings.inside])
         )
         # Recalled states are apt to be the worst, and would draw all descents into one minimum.
-        new = settings.hard // _LIFE
+        new = settings.hard // _TURNOVER
         state["seeds"] = x[torch.cat([recalled[: new // 4], fresh[: new // 2]])]
         chosen = torch.cat(
             [fresh[: 1 + len(fresh) // 4], recalled[: len(recalled) // 2], rows[drawn:]]
@@ -148,23 +159,28 @@ class Miner:
         state = self.state
         if not count:
             return seeds[:0]
-        new = 1 + count // _LIFE if f"{name}_stride" in state else count
+        keys, size = (name, f"{name}_stride", f"{name}_age"), self.conditions.size
+        new = 1 + count // _TURNOVER if keys[-1] in state else count
         fresh = torch.cat([seeds[-(3 * new // 4) :], random.choice(state["pool"], new)])[:new]
-        x, strides = (
-            torch.cat([part, state.get(key, part)])[:count]
-            for key, part in (
-                (name, fresh),
-                (f"{name}_stride", torch.full_like(fresh[:, 0], _STRIDE)),
-            )
+        starts = fresh, torch.full_like(fresh[:, 0], _STRIDE), torch.zeros_like(fresh[:, 0])
+        x, strides, ages = (
+            torch.cat([start, state.get(key, start)])[:count]
+            for key, start in zip(keys, starts, strict=True)
         )
         if landscape is not self.conditions.island:  # S may have left them behind
             x = self._to_boundary(x, torch.zeros_like(strides, dtype=torch.bool))
-        metric = self.conditions.size.diag()
-        particles = descend(landscape, self.domain, x, metric, 1, strides.clamp(min=_STRIDE / 10))
-        state[name], state[f"{name}_stride"] = particles.x, particles.stride
-        retiring = particles.x[-new:][particles.height[-new:].argsort()[: 1 + new // 4]]
-        state["archive"] = torch.cat([retiring, state["archive"]])[:_ARCHIVE]
-        return particles.x
+        moved = descend(landscape, self.domain, x, size.diag(), 1, strides.clamp(min=_STRIDE / 10))
+        lowest = moved.height.argsort()
+        x, strides, ages = moved.x[lowest], moved.stride[lowest], ages[lowest] + 1
+        is_twin = twins(x / size, _CROWD)
+        places = torch.arange(count, device=x.device) * (ages / _GRACE).clamp(max=1)
+        order = (places + count * is_twin).argsort()
+        state |= {key: part[order] for key, part in zip(keys, (x, strides, ages), strict=True)}
+        # Those that held a minimum for longest were the likeliest to be faults.
+        leaving = order[-new:]
+        veterans = leaving[(ages * ~is_twin)[leaving].topk(1 + new // 8).indices]
+        state["archive"] = torch.cat([x[veterans], state["archive"]])[:_ARCHIVE]
+        return x
 
     def _to_boundary(self, x: Tensor, always: Tensor | None = None) -> Tensor:
         """One Newton step; with `always`, other states take it only from outside S."""

@@ -48,7 +48,6 @@ class Attempt:
     warm_start: str  # auto (LQR where it applies, else rollout), lqr, rollout, none or previous
     kind: str = "small"
     ends: tuple[int, ...] = ()  # the last step of a guided attempt's fit, repair and retouches
-    reluctance: float = 1.0  # the higher, the less the first retouches give up
 
     def __str__(self) -> str:
         layers = "x".join(map(str, self.hidden)) or "no network"
@@ -69,7 +68,7 @@ class Attempt:
             return Schedule(3 * max(share, 0.2))
         if phase == 1:
             return Schedule(0.6 * share, _LAST_PULL ** min(1.0, 1.25 * done))
-        given = _RETOUCHES * ((phase - 1) / _RETOUCHES) ** self.reluctance
+        given = phase - 1
         return Schedule(_REHEAT * share / phase, _LAST_PULL / 3**given, _STRICTER**given)
 
 
@@ -179,14 +178,14 @@ def _guided(index: int, problem: Problem, settings: Settings, share: float = 1.0
     """After a failure, a wider network; after two, thinner margins as well."""
     states = len(problem.domain)
     head = "paper" if _has_paper_head(index, problem, settings) else "quadratic"
-    width = 64 if index and share == 1 else 48 if states > 3 else 32
+    is_wide = states > _MOST_PROVED_STATES or (index and share == 1)
+    width = 64 if is_wide else 48 if states > 3 else 32
     hidden = tuple(settings.model.hidden or (width, width))
     fit, repair, retouch = _GUIDED_STEPS[min(states, 4)]
     ends = (fit, *(fit + repair + count * retouch for count in range(_RETOUCHES + 1)))
-    # Past 4 states samples are sparse, and a little less width is much less volume.
-    share, reluctance = (2 * share, 3.0) if states > _MOST_PROVED_STATES else (share, 1.0)
+    share *= 2 if states > _MOST_PROVED_STATES else 1  # samples are sparse there
     margin, beta = settings.loss.margin * share / 2 ** max(0, index - 1), _beta(head, settings)
-    return Attempt(head, hidden, beta, ends[-1], margin, "rollout", "guided", ends, reluctance)
+    return Attempt(head, hidden, beta, ends[-1], margin, "rollout", "guided", ends)
 
 
 def _ellipsoids(problem: Problem, settings: Settings, now: Situation) -> Attempt:
