@@ -39,7 +39,7 @@ def hover_share(folder, positions):
     import torch
 
     import frtcbf
-    from frtcbf.tensors import Random
+    from frtcbf.support.tensors import Random
 
     cbf = frtcbf.load(folder)
     x = cbf.problem.domain.sample(200_000, Random("hover"))

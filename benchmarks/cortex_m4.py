@@ -15,7 +15,7 @@ from common import ROOT, stored
 import frtcbf
 from frtcbf.control.assembly import safe_samples
 from frtcbf.control.c_source import c_files
-from frtcbf.tensors import Random
+from frtcbf.support.tensors import Random
 
 CASES = 400
 BOARD = ROOT / "benchmarks/cortex_m4"

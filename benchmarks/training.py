@@ -17,10 +17,10 @@ def fast_step_seconds(steps=6):
     from frtcbf.learning.optimizers import make_optimizer
     from frtcbf.learning.plan import Attempt
     from frtcbf.learning.stage import Context, begin_stage
-    from frtcbf.options import updated
     from frtcbf.problem.geometry import Geometry
     from frtcbf.problem.room import Room
-    from frtcbf.tensors import CPU, Random
+    from frtcbf.support.options import updated
+    from frtcbf.support.tensors import CPU, Random
 
     sampler = {"uniform": 40_000, "boundary": 5000, "inside": 0, "hard": 0, "epsilon": 0.05}
     recipe = {"model": {"head": "paper"}, "loss": {"form": "paper"}, "sampler": sampler}

@@ -9,7 +9,6 @@ if TYPE_CHECKING:
     from frtcbf.control.safety_filter import SafetyFilter
     from frtcbf.control.status import FilterResult, Status
     from frtcbf.control.wrappers import SafetyWrapper as SafetyWrapper
-    from frtcbf.errors import FrtcbfError, InputError
     from frtcbf.grid import GridSettings, ValueFunction, solve
     from frtcbf.learning.fit import Run, fit
     from frtcbf.learning.settings import Settings
@@ -18,6 +17,7 @@ if TYPE_CHECKING:
     from frtcbf.proof.loading import load
     from frtcbf.proof.settings import ProofSettings
     from frtcbf.proof.verdict import Verdict, check
+    from frtcbf.support.errors import FrtcbfError, InputError
 
 __version__ = "0.1.0"
 
@@ -28,7 +28,7 @@ _HOMES = {
     "control.safety_filter": ("SafetyFilter",),
     "control.status": ("FilterResult", "Status"),
     "control.wrappers": ("SafetyWrapper",),  # not in __all__: it needs the gym extra
-    "errors": ("FrtcbfError", "InputError"),
+    "support.errors": ("FrtcbfError", "InputError"),
     "grid": ("GridSettings", "ValueFunction", "solve"),
     "learning.fit": ("Run", "fit"),
     "learning.settings": ("Settings",),

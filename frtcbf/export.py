@@ -8,10 +8,10 @@ def export(config: Config) -> int:
     from frtcbf.control.assembly import make_law, require_valid
     from frtcbf.control.c_source import c_files, require_c_name
     from frtcbf.control.single import rounding_margins
-    from frtcbf.errors import InputError, require_choice, require_positive
-    from frtcbf.files import write_atomically
-    from frtcbf.options import checked
     from frtcbf.proof.loading import load
+    from frtcbf.support.errors import InputError, require_choice, require_positive
+    from frtcbf.support.files import write_atomically
+    from frtcbf.support.options import checked
 
     require_choice(config["format"], ["c", "onnx"], "format")
     require_choice(str(config["precision"]), ["32", "64"], "precision")

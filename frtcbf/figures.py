@@ -5,13 +5,13 @@ from frtcbf.cli.application import Config, output_folder, run_command
 
 def figures(config: Config) -> int:
     from frtcbf.cli.problems import shipped_problem
-    from frtcbf.errors import InputError
-    from frtcbf.files import new_folder, require_writable, write_json
     from frtcbf.grid import GridSettings, solve
-    from frtcbf.options import updated
     from frtcbf.proof.loading import load
     from frtcbf.report import paper_figures
     from frtcbf.report.drawing import save
+    from frtcbf.support.errors import InputError
+    from frtcbf.support.files import new_folder, require_writable, write_json
+    from frtcbf.support.options import updated
 
     settings = updated(GridSettings(), config["grid"], "grid.")
     problem = shipped_problem("double_integrator")

@@ -7,13 +7,13 @@ from frtcbf.cli.application import Config, output_folder, run_command
 
 def reach(config: Config) -> int:
     from frtcbf.cli.problems import chosen_problem
-    from frtcbf.files import new_folder, refuse_overwrite, require_writable
     from frtcbf.grid.settings import GridSettings
     from frtcbf.grid.solver import GridWarning, solve
-    from frtcbf.options import updated
     from frtcbf.report.drawing import save
     from frtcbf.report.grid_plots import TITLES, value_figure
     from frtcbf.report.summary import as_text
+    from frtcbf.support.files import new_folder, refuse_overwrite, require_writable
+    from frtcbf.support.options import updated
 
     problem, settings = chosen_problem(config), updated(GridSettings(), config["grid"], "grid.")
     folder = output_folder(config, "run_dir")

@@ -8,20 +8,20 @@ FORMAT_VERSION = 1
 def simulate(config: Config) -> int:
     from frtcbf.control.field import FieldSettings, FieldSimulation
     from frtcbf.control.rollouts import Simulation, SimulationSettings
-    from frtcbf.errors import InputError
-    from frtcbf.files import (
+    from frtcbf.proof.loading import load
+    from frtcbf.report.drawing import save
+    from frtcbf.report.field_plots import FieldPlots
+    from frtcbf.report.rollout_plots import RolloutPlots
+    from frtcbf.report.summary import as_text
+    from frtcbf.support.errors import InputError
+    from frtcbf.support.files import (
         new_folder,
         refuse_overwrite,
         require_writable,
         write_arrays,
         write_json,
     )
-    from frtcbf.options import checked, updated
-    from frtcbf.proof.loading import load
-    from frtcbf.report.drawing import save
-    from frtcbf.report.field_plots import FieldPlots
-    from frtcbf.report.rollout_plots import RolloutPlots
-    from frtcbf.report.summary import as_text
+    from frtcbf.support.options import checked, updated
 
     among = config["obstacle"] is not None
     fixed = [load(path) for path in paths(config, "run", required=not among)]

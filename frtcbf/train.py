@@ -8,12 +8,12 @@ from frtcbf.cli.application import Config, output_folder, run_command
 
 def train(config: Config) -> int:
     # Imported here and in the other commands so that --help need not wait for torch.
-    from frtcbf import ranks
     from frtcbf.cli.problems import PROBLEM_KEYS, chosen_problem
-    from frtcbf.files import LOG_ROOT, folder_name
     from frtcbf.learning.settings import Settings
-    from frtcbf.options import checked, updated
     from frtcbf.report.summary import as_text, describe_result
+    from frtcbf.support import ranks
+    from frtcbf.support.files import LOG_ROOT, folder_name
+    from frtcbf.support.options import checked, updated
 
     problem = chosen_problem(config)
     own = (*PROBLEM_KEYS, "run_dir", "resume")

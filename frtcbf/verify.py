@@ -6,20 +6,20 @@ from pathlib import Path
 
 from frtcbf.cli.application import Config, output_folder, required_path, run_command
 from frtcbf.cli.sweeps import job_folder
-from frtcbf.errors import InputError, Interrupted
+from frtcbf.support.errors import InputError, Interrupted
 
 
 def verify(config: Config) -> int:
-    from frtcbf import ranks, signals
     from frtcbf.cli.problems import chosen_problem
-    from frtcbf.cluster import cluster_device
-    from frtcbf.files import write_json
-    from frtcbf.options import checked, updated
     from frtcbf.proof.loading import load
     from frtcbf.proof.settings import ProofSettings
     from frtcbf.proof.unfinished import usual_path
     from frtcbf.proof.verdict import check
     from frtcbf.report.summary import as_text, describe_result
+    from frtcbf.support import ranks, signals
+    from frtcbf.support.cluster import cluster_device
+    from frtcbf.support.files import write_json
+    from frtcbf.support.options import checked, updated
 
     run = required_path(config, "run", "DIR")
     cbf = load(run)

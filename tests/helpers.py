@@ -22,8 +22,8 @@ from frtcbf.barrier.network import Architecture, Barrier
 from frtcbf.cli.problems import shipped_problem
 from frtcbf.learning.initialisation import make_architecture
 from frtcbf.problem.geometry import Geometry
+from frtcbf.support.tensors import Random
 from frtcbf.symbolic.parse import parse_expression
-from frtcbf.tensors import Random
 
 ROOT = Path(__file__).resolve().parents[1]
 PROBLEMS = ROOT / "tests/problems"

@@ -19,7 +19,7 @@ from frtcbf.proof.certificates.decay import Decay
 from frtcbf.proof.certificates.matrices import Pencil, is_definite
 from frtcbf.proof.claim import Claim
 from frtcbf.proof.prover import Prover
-from frtcbf.tensors import Random
+from frtcbf.support.tensors import Random
 
 NAMES = list("abcdefghijkl")
 STABLE = {name: f"-{name}" for name in NAMES}

@@ -97,8 +97,8 @@ def test_under_torchrun_one_rank_writes(tmp_path):
 RANK_SCRIPT = """
 import json, torch
 from helpers import ball_barrier, problem
-from frtcbf import ranks
-from frtcbf.cluster import cluster_device
+from frtcbf.support import ranks
+from frtcbf.support.cluster import cluster_device
 from frtcbf.learning.losses import masked_mean
 from frtcbf.problem.geometry import Geometry
 from frtcbf.proof.prover import Prover

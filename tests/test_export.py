@@ -21,7 +21,7 @@ import frtcbf
 from frtcbf import CBF, SafetyFilter, Status
 from frtcbf.problem.geometry import Geometry
 from frtcbf.proof.search import explore
-from frtcbf.tensors import Random
+from frtcbf.support.tensors import Random
 
 STRICT = ["cc", "-std=c99", "-O2", "-Wall", "-Wextra", "-Werror", "-pedantic"]
 EVERY_FUNCTION = "sin(x) + cos(y) + tan(x/2) + tanh(y) + atan(x) + exp(y) + log(3 + x) + 2^x + x^3"

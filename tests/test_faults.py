@@ -28,11 +28,12 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import frtcbf
-from frtcbf import InputError, Problem, signals
-from frtcbf.errors import Interrupted
+from frtcbf import InputError, Problem
 from frtcbf.learning.tracking import choose_mode, read_metrics
 from frtcbf.learning.training import Training
 from frtcbf.proof.box_tests import in_torch
+from frtcbf.support import signals
+from frtcbf.support.errors import Interrupted
 
 HEATER = named_problem("heater")
 

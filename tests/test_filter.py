@@ -13,7 +13,7 @@ from frtcbf import InputError, SafetyFilter, Status
 from frtcbf.control.projection import project
 from frtcbf.control.rollouts import Simulation, SimulationSettings
 from frtcbf.problem.inputs import InputSet
-from frtcbf.tensors import Random
+from frtcbf.support.tensors import Random
 
 # W = 1 - x^2 and gamma = 1, so for x > 0 the constraint is u <= (1 - x^2) / (2 x) - x - 0.1.
 LINE = problem({"x": "x + u + d"}, controls={"u": [-1, 2]}, disturbances={"d": [-0.1, 0.1]})

@@ -32,7 +32,7 @@ from frtcbf.problem.extent import Extent
 from frtcbf.problem.geometry import Geometry
 from frtcbf.proof.verdict import Verdict
 from frtcbf.report.summary import as_text, describe_result
-from frtcbf.tensors import Random
+from frtcbf.support.tensors import Random
 
 HEATER = named_problem("heater")
 BRAKING = problem(

@@ -30,7 +30,7 @@ from frtcbf.learning.stage import Stage
 from frtcbf.learning.warm_start import lqr_cloud
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.room import Room
-from frtcbf.tensors import Random
+from frtcbf.support.tensors import Random
 
 INTEGRATOR = named_problem("double_integrator")
 

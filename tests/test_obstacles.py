@@ -22,7 +22,7 @@ from scipy.optimize import linprog, minimize
 from frtcbf import FilterWarning, InputError, Problem, SafetyFilter, Status
 from frtcbf.control.active_set import Halfspaces, meet_all
 from frtcbf.problem.inputs import InputSet
-from frtcbf.tensors import Random
+from frtcbf.support.tensors import Random
 
 XY = {"obstacle_states": ["x", "y"]}
 

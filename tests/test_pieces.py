@@ -25,7 +25,7 @@ from frtcbf.barrier.network import Barrier
 from frtcbf.barrier.saturation import allowance, allowance_lines
 from frtcbf.problem.geometry import Geometry
 from frtcbf.proof.prover import Prover
-from frtcbf.tensors import Random
+from frtcbf.support.tensors import Random
 
 WIDE = {"type": "ball", "radius": 1.9}
 paths = pytest.mark.parametrize("kernel", [False, True], ids=["torch", "kernel"])

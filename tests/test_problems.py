@@ -15,8 +15,8 @@ from frtcbf import InputError, Problem
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.sampling import sample_level_set
 from frtcbf.problem.smoothing import smooth_level
+from frtcbf.support.tensors import Random
 from frtcbf.symbolic.program import Program
-from frtcbf.tensors import Random
 
 EVERY_FILE = sorted([*PROBLEMS.glob("*.yaml"), *(ROOT / "conf/system").glob("*.yaml")])
 CLEAN = (ROOT / "conf/system/pendulum.yaml").read_text()

@@ -30,7 +30,7 @@ from frtcbf.proof.claim import Claim
 from frtcbf.proof.prover import Prover
 from frtcbf.proof.statistics import samples_needed
 from frtcbf.proof.unfinished import Unfinished
-from frtcbf.tensors import Random
+from frtcbf.support.tensors import Random
 
 STABLE = {"x": "-x", "y": "-y"}
 QUICK = ProofSettings(seconds=20, violation_share=1e-3)

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from frtcbf.barrier.file import write_barrier
 from frtcbf.barrier.network import Barrier
-from frtcbf.errors import InputError
 from frtcbf.problem.problem import Problem
-from frtcbf.tensors import CPU, as_tensor, like_input
+from frtcbf.support.errors import InputError
+from frtcbf.support.tensors import CPU, as_tensor, like_input
 
 VALID_VERDICTS = ("proved", "sampled")
 

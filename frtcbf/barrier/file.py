@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from frtcbf.barrier.network import HEADS, Architecture, Barrier
-from frtcbf.errors import InputError
-from frtcbf.files import write_atomically
+from frtcbf.support.errors import InputError
+from frtcbf.support.files import write_atomically
 from frtcbf.symbolic.graph import JUMPS, KINKS, from_records, in_order, to_records
 
 FORMAT_VERSION = 2  # version 1 is the same, less the pieces and the saturation

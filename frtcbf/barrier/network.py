@@ -23,11 +23,11 @@ from torch import Tensor, nn
 from frtcbf.barrier.operations import TENSORS, Operations
 from frtcbf.barrier.saturation import saturate
 from frtcbf.problem.smoothing import is_smooth
+from frtcbf.support.tensors import CPU, Random, constant
 from frtcbf.symbolic.calculus import derivative, has_period
 from frtcbf.symbolic.enclosures import exact_softplus
 from frtcbf.symbolic.graph import Expression, number
 from frtcbf.symbolic.program import Program
-from frtcbf.tensors import CPU, Random, constant
 
 HEADS = ("paper", "quadratic")
 

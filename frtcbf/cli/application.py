@@ -19,8 +19,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from frtcbf.cli import arguments, sweeps
 from frtcbf.cli.configs import CONFIG_FOLDER
-from frtcbf.errors import FrtcbfError, InputError, Interrupted, suggest
-from frtcbf.files import LOG_ROOT, storage_error
+from frtcbf.support.errors import FrtcbfError, InputError, Interrupted, suggest
+from frtcbf.support.files import LOG_ROOT, storage_error
 
 Config = dict[str, Any]
 Command = Callable[[Config], int]

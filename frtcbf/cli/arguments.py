@@ -10,7 +10,7 @@ import re
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from frtcbf.errors import InputError
+from frtcbf.support.errors import InputError
 
 _PATHS = ("problem", "run", "run_dir", "out", "checkpoint", "obstacle")
 _EDIT = re.compile(r"[+~]*(gamma$|system\.|sets\.)")

@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from frtcbf.cli.configs import CONFIG_FOLDER
-from frtcbf.errors import InputError, suggest
 from frtcbf.problem.problem import NAMED_GROUPS, Problem, locate
 from frtcbf.problem.reading import parse_yaml, read_yaml
+from frtcbf.support.errors import InputError, suggest
 
 PROBLEM_KEYS = ("system", "sets", "gamma", "selected_sets", "problem", "edits")
 

@@ -10,7 +10,7 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 
-from frtcbf.files import write_atomically, write_json
+from frtcbf.support.files import write_atomically, write_json
 
 _FIELDS = ("job", "overrides", "verdict", "volume", "seconds", "exit_code", "note")
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from frtcbf.problem.inputs import InputSet
-from frtcbf.tensors import constant, unit
+from frtcbf.support.tensors import constant, unit
 
 MOST_PIVOTS = 400
 DEPENDENT = 1e-9  # a unit normal this near to the span of the active ones lies in it

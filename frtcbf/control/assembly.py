@@ -15,13 +15,13 @@ from frtcbf.control.constraints import Constraint, system_of
 from frtcbf.control.hold import hold_margin
 from frtcbf.control.law import Law
 from frtcbf.control.recovery import Recovery
-from frtcbf.errors import InputError, require_choice, require_positive, shorten
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
 from frtcbf.problem.symbolic_dynamics import SymbolicDynamics
 from frtcbf.proof.search import SafeSamples, explore
 from frtcbf.proof.verdict import check
-from frtcbf.tensors import Random, as_tensor, constant
+from frtcbf.support.errors import InputError, require_choice, require_positive, shorten
+from frtcbf.support.tensors import Random, as_tensor, constant
 
 FALLBACKS = ("recover", "nominal")
 _SAME = 1e-6  # two barriers' dynamics may differ by this share

@@ -13,8 +13,8 @@ from frtcbf.control.constraints import Constraint, system_of
 from frtcbf.control.law import LARGEST_NOMINAL, Law
 from frtcbf.control.single import Margins, rounding_margins
 from frtcbf.control.status import Status
-from frtcbf.errors import InputError, shorten
 from frtcbf.problem.symbolic_dynamics import SymbolicDynamics
+from frtcbf.support.errors import InputError, shorten
 
 CAPACITY = 32
 _PARTS = (

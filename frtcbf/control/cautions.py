@@ -13,7 +13,7 @@ from frtcbf.control.law import Law
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.sampling import shoot_rays
 from frtcbf.proof.search import SafeSamples, explore
-from frtcbf.tensors import Random
+from frtcbf.support.tensors import Random
 
 _STATES = 512
 _TOLERATED = 0.01  # the share of the edge at which no held control need be safe

@@ -8,7 +8,7 @@ from torch import Tensor
 from frtcbf.control.active_set import Halfspaces, meet_all
 from frtcbf.control.projection import project
 from frtcbf.problem.inputs import InputSet
-from frtcbf.tensors import constant
+from frtcbf.support.tensors import constant
 
 # A modified control aims this far past a constraint, relative to its terms, to survive rounding.
 OVERSHOOT = 1e-12

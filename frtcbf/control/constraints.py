@@ -13,7 +13,7 @@ from torch import Tensor
 from frtcbf.barrier.cbf import CBF
 from frtcbf.problem.extent import Extent
 from frtcbf.problem.problem import Problem
-from frtcbf.tensors import constant
+from frtcbf.support.tensors import constant
 
 
 @dataclass(frozen=True)

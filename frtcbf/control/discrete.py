@@ -12,8 +12,8 @@ from frtcbf.control.constraints import Constraint
 from frtcbf.control.hold import predict
 from frtcbf.control.safety_filter import SafetyFilter
 from frtcbf.control.status import FilterResult, Status
-from frtcbf.errors import InputError
-from frtcbf.tensors import as_tensor, constant
+from frtcbf.support.errors import InputError
+from frtcbf.support.tensors import as_tensor, constant
 
 _STEPS_OF_SLACK = 2  # W may fall for so many steps before the best entry raises it again
 

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from frtcbf.barrier.cbf import CBF
-from frtcbf.bars import progress_bar
 from frtcbf.control.choice import Choice
 from frtcbf.control.constraints import clearance, side_by_side
 from frtcbf.control.rollouts import (
@@ -19,8 +18,9 @@ from frtcbf.control.rollouts import (
 )
 from frtcbf.control.safety_filter import SafetyFilter
 from frtcbf.control.status import Status
-from frtcbf.errors import InputError, require_positive
-from frtcbf.tensors import Random, constant
+from frtcbf.support.errors import InputError, require_positive
+from frtcbf.support.progress_bars import progress_bar
+from frtcbf.support.tensors import Random, constant
 
 Controller = Callable[[Tensor, float], Tensor]
 _CLEAR = 0.05  # the W that every obstacle leaves the robot at the start

@@ -19,7 +19,7 @@ from frtcbf.control.choice import Choice
 from frtcbf.control.constraints import Constraint, Reading, rows_of, side_by_side
 from frtcbf.control.rate import keep_rates, safety
 from frtcbf.problem.dynamics import Dynamics
-from frtcbf.tensors import Random, constant
+from frtcbf.support.tensors import Random, constant
 
 MOST_CUTS = 24
 NUDGE = 0.01  # of a control, in its half-widths, to find its effect on the step

@@ -13,7 +13,7 @@ from frtcbf.control.rate import keep_rates, rate_surplus
 from frtcbf.control.recovery import NEARLY_BACK, Recovery
 from frtcbf.control.status import Status
 from frtcbf.problem.problem import Problem
-from frtcbf.tensors import constant
+from frtcbf.support.tensors import constant
 
 LARGEST_NOMINAL = 1e100
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from frtcbf.problem.inputs import InputSet
-from frtcbf.tensors import constant, unit
+from frtcbf.support.tensors import constant, unit
 
 
 def project(

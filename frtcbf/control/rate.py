@@ -13,7 +13,7 @@ from frtcbf.control.active_set import Halfspaces
 from frtcbf.control.choice import Choice
 from frtcbf.control.constraints import Reading, side_by_side
 from frtcbf.problem.function_dynamics import FunctionDynamics
-from frtcbf.tensors import constant
+from frtcbf.support.tensors import constant
 
 REFINEMENTS = 30
 # Of the way to the safest control. The first few only make up for a model's rounding.

@@ -14,7 +14,7 @@ from frtcbf.control.choice import Choice
 from frtcbf.control.constraints import Constraint, clearance, side_by_side, system_of
 from frtcbf.control.hold import midpoint_speed
 from frtcbf.control.rate import keep_rates
-from frtcbf.tensors import constant
+from frtcbf.support.tensors import constant
 
 NEARLY_BACK = -0.01  # recovery only approaches W = 0, so this W counts as there
 # A robot that stands still sets off only by a way that keeps this far from X's edge, or half as far

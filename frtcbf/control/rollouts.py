@@ -9,21 +9,21 @@ import torch
 from torch import Tensor
 
 from frtcbf.barrier.cbf import CBF
-from frtcbf.bars import progress_bar
 from frtcbf.control.safety_filter import SafetyFilter
 from frtcbf.control.status import Status
-from frtcbf.devices import choose_device
-from frtcbf.errors import InputError, require_choice, require_positive
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
 from frtcbf.problem.room import Room
 from frtcbf.problem.sampling import shoot_rays
 from frtcbf.problem.schema import plain, record
 from frtcbf.proof.search import explore
+from frtcbf.support.devices import choose_device
+from frtcbf.support.errors import InputError, require_choice, require_positive
+from frtcbf.support.progress_bars import progress_bar
+from frtcbf.support.tensors import Random, constant
 from frtcbf.symbolic.graph import symbol
 from frtcbf.symbolic.parse import parse_expression
 from frtcbf.symbolic.program import Program
-from frtcbf.tensors import Random, constant
 
 _FRAMES = 200
 _NEAR_BOUNDARY = 0.01  # the value of W at which half of the rollouts start

@@ -16,8 +16,8 @@ from frtcbf.control.interpreted import InterpretedFilter
 from frtcbf.control.law import LARGEST_NOMINAL, Decision, Law
 from frtcbf.control.native import NativeFilter
 from frtcbf.control.status import FilterResult, Status
-from frtcbf.errors import InputError
-from frtcbf.tensors import as_tensor, like_input
+from frtcbf.support.errors import InputError
+from frtcbf.support.tensors import as_tensor, like_input
 
 __all__ = ["SafetyFilter", "make_law", "require_valid"]
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 
 from frtcbf.barrier.cbf import CBF
-from frtcbf.errors import InputError
 from frtcbf.problem.geometry import Geometry
 from frtcbf.proof.search import explore
-from frtcbf.tensors import CPU, Random
+from frtcbf.support.errors import InputError
+from frtcbf.support.tensors import CPU, Random
 
 _STATES = 16_384
 # The worst of many samples is near the true worst; this covers that, another order of summation

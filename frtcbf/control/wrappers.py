@@ -9,7 +9,7 @@ from frtcbf.control.assembly import with_time_step
 from frtcbf.control.discrete import DiscreteFilter
 from frtcbf.control.safety_filter import SafetyFilter
 from frtcbf.control.status import Status
-from frtcbf.errors import InputError, shorten
+from frtcbf.support.errors import InputError, shorten
 
 try:
     import gymnasium

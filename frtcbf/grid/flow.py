@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from frtcbf.errors import InputError
 from frtcbf.grid.mesh import Mesh
 from frtcbf.problem.dynamics import Dynamics
+from frtcbf.support.errors import InputError
 
 # A field is its nonzero components, as (axis, speed in cells) pairs.
 Field = list[tuple[int, Tensor]]

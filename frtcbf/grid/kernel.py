@@ -6,12 +6,12 @@ import math
 import torch
 from torch import Tensor
 
-from frtcbf.errors import InputError
 from frtcbf.grid.settings import MOST_STATES, GridSettings
 from frtcbf.grid.solution import ValueFunction
 from frtcbf.grid.solver import Solver
 from frtcbf.problem.extent import Extent
 from frtcbf.problem.problem import Problem
+from frtcbf.support.errors import InputError
 
 _SURVEY_POINTS = {1: 101, 2: 41, 3: 21, 4: 13}
 _POINTS = {1: 501, 2: 141, 3: 55, 4: 25}

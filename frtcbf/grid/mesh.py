@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from frtcbf.problem.domain import Domain
-from frtcbf.tensors import constant
+from frtcbf.support.tensors import constant
 
 
 class Mesh:

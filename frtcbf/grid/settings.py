@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from frtcbf.errors import InputError, require_choice, require_positive
+from frtcbf.support.errors import InputError, require_choice, require_positive
 
 MOST_STATES = 4
 _DEFAULT_POINTS = {1: 2001, 2: 201, 3: 51, 4: 21}

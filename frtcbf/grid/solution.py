@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from frtcbf.files import write_arrays
 from frtcbf.grid.mesh import Mesh
 from frtcbf.problem.domain import Domain
-from frtcbf.tensors import CPU, as_tensor, like_input
+from frtcbf.support.files import write_arrays
+from frtcbf.support.tensors import CPU, as_tensor, like_input
 
 FORMAT_VERSION = 1
 

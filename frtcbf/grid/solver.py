@@ -14,9 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from frtcbf.bars import progress_bar
-from frtcbf.devices import choose_device, free_memory
-from frtcbf.errors import InputError, require_choice
 from frtcbf.grid.flow import Flow
 from frtcbf.grid.level_set import LevelSetStep
 from frtcbf.grid.mesh import Mesh
@@ -25,6 +22,9 @@ from frtcbf.grid.solution import ValueFunction
 from frtcbf.grid.value_iteration import BellmanStep, input_pairs
 from frtcbf.problem.problem import Problem
 from frtcbf.problem.sampling import Level
+from frtcbf.support.devices import choose_device, free_memory
+from frtcbf.support.errors import InputError, require_choice
+from frtcbf.support.progress_bars import progress_bar
 
 # The direction of time, and the discount in units of gamma.
 VALUES = {

@@ -11,7 +11,7 @@ from torch import Tensor
 from frtcbf.grid.flow import Flow
 from frtcbf.problem.dynamics import Dynamics
 from frtcbf.problem.inputs import InputSet, Point
-from frtcbf.tensors import constant
+from frtcbf.support.tensors import constant
 
 
 def tried_inputs(inputs: InputSet, gridded: InputSet) -> tuple[Point, ...]:

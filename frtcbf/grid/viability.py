@@ -9,7 +9,6 @@ import warnings
 import torch
 from torch import Tensor
 
-from frtcbf.errors import InputError
 from frtcbf.grid.flow import Flow
 from frtcbf.grid.mesh import Mesh
 from frtcbf.grid.settings import GridSettings
@@ -20,7 +19,8 @@ from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
 from frtcbf.problem.room import Room
 from frtcbf.problem.sampling import Level
-from frtcbf.tensors import CPU, Random, constant
+from frtcbf.support.errors import InputError
+from frtcbf.support.tensors import CPU, Random, constant
 
 MOST_STATES = 3
 _POINTS = {1: 201, 2: 61, 3: 25}

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from lightning import Callback, Trainer
 
-from frtcbf import ranks, signals
-from frtcbf.bars import progress_bar
+from frtcbf.support import ranks, signals
+from frtcbf.support.progress_bars import progress_bar
 
 if TYPE_CHECKING:
     from frtcbf.learning.training import Training

@@ -11,7 +11,7 @@ from frtcbf.learning.guide import Guide
 from frtcbf.problem.extent import Extent
 from frtcbf.proof.descent import Landscape
 from frtcbf.proof.quadratic_program import improve
-from frtcbf.tensors import constant, unit
+from frtcbf.support.tensors import constant, unit
 
 FEW_STATES = 4  # with more, samples are too sparse to meet a network's faults
 # Distances are in halves of the set's width.

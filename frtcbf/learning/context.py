@@ -11,7 +11,7 @@ from frtcbf.learning.settings import Settings
 from frtcbf.learning.warm_start import lqr_cloud
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.room import Room
-from frtcbf.tensors import Random
+from frtcbf.support.tensors import Random
 
 _FAR_FROM_ZERO = 30  # sizes; beyond that, float32 blurs a state
 

@@ -9,7 +9,7 @@ from frtcbf.grid.kernel import fitted_kernel
 from frtcbf.grid.solution import ValueFunction
 from frtcbf.learning.context import Context
 from frtcbf.problem.sampling import Level
-from frtcbf.tensors import in_chunks
+from frtcbf.support.tensors import in_chunks
 
 _POLICY_SAMPLES = 8192
 

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 from lightning import LightningDataModule
 
-from frtcbf import ranks
 from frtcbf.learning.mining import Miner
 from frtcbf.learning.progress import Progress
 from frtcbf.learning.repair import RepairBatch
 from frtcbf.learning.samplers import Batch, Sampler
-from frtcbf.tensors import Random
+from frtcbf.support import ranks
+from frtcbf.support.tensors import Random
 
 AnyBatch = Batch | RepairBatch
 

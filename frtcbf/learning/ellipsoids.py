@@ -15,7 +15,7 @@ from frtcbf.learning.losses import shortfall
 from frtcbf.learning.optimizers import cycle, make_optimizer
 from frtcbf.problem.extent import Extent
 from frtcbf.proof.certificates.decay import Decay
-from frtcbf.tensors import Random, constant, unit
+from frtcbf.support.tensors import Random, constant, unit
 
 _MOST = 6  # pieces that are added; one, where each is dear to prove
 _WORTHWHILE = 0.12  # the share of the equilibria that one more must add

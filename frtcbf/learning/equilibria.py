@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from frtcbf.problem.problem import Problem
-from frtcbf.tensors import constant
+from frtcbf.support.tensors import constant
 
 _CONTROL_FREEDOM = 30.0  # moving a control is cheap, so the state moves no more than it must
 _LEAKS = (0.0, 0.01)  # in units of the rate; a leak makes up for a conserved quantity

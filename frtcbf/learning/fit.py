@@ -12,12 +12,9 @@ from typing import Any
 import torch
 import yaml
 
-from frtcbf import ranks, signals
 from frtcbf.barrier.cbf import CBF, VALID_VERDICTS
 from frtcbf.barrier.file import FILE_NAME
 from frtcbf.barrier.network import Barrier
-from frtcbf.errors import InputError
-from frtcbf.files import write_atomically, write_json
 from frtcbf.grid.solution import ValueFunction
 from frtcbf.grid.viability import coarse_kernel, doomed_by_grid
 from frtcbf.learning.context import Context
@@ -30,7 +27,6 @@ from frtcbf.learning.progress import CHECKPOINT, Progress, read_checkpoint, requ
 from frtcbf.learning.settings import Settings
 from frtcbf.learning.tracking import Tracker, read_metrics
 from frtcbf.learning.training import Training
-from frtcbf.options import updated
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
 from frtcbf.problem.review import ProblemWarning
@@ -39,6 +35,10 @@ from frtcbf.proof.loading import load, recheck
 from frtcbf.proof.statistics import safe_set_size
 from frtcbf.proof.verdict import Judge, Verdict
 from frtcbf.report.page import REPORT, write_report
+from frtcbf.support import ranks, signals
+from frtcbf.support.errors import InputError
+from frtcbf.support.files import write_atomically, write_json
+from frtcbf.support.options import updated
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from frtcbf.grid.kernel import fitted_kernel
 from frtcbf.grid.solution import ValueFunction
 from frtcbf.learning.policies import Policies
 from frtcbf.problem.extent import Extent
-from frtcbf.tensors import Random, constant
+from frtcbf.support.tensors import Random, constant
 
 MOST_GRID_STATES = 3  # with more, policies are both quicker and sharper
 _SAMPLES = 60_000

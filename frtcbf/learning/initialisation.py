@@ -8,7 +8,6 @@ from torch import Tensor
 
 from frtcbf.barrier.network import Architecture, Barrier
 from frtcbf.barrier.saturation import sharpness_for
-from frtcbf.errors import InputError
 from frtcbf.learning import ellipsoids
 from frtcbf.learning.conditions import FEW_STATES
 from frtcbf.learning.context import Context
@@ -21,8 +20,9 @@ from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.sets import Ellipsoid
 from frtcbf.problem.smoothing import smooth_level
 from frtcbf.proof.search import explore
+from frtcbf.support.errors import InputError
+from frtcbf.support.tensors import Random, constant
 from frtcbf.symbolic.graph import Expression
-from frtcbf.tensors import Random, constant
 
 _CONVENIENT_RATE = 1.5  # times the mean rate at which the drift crosses the set
 

@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from frtcbf import ranks
 from frtcbf.barrier.cbf import CBF
 from frtcbf.barrier.file import FILE_NAME
 from frtcbf.learning.progress import Progress, pack, unpack
 from frtcbf.proof.verdict import Verdict
+from frtcbf.support import ranks
 
 LARGER = "cbf_sampled.safetensors"
 _MUCH_LARGER = 1.2

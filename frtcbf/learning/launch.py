@@ -19,11 +19,11 @@ from lightning import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 
-from frtcbf import ranks
-from frtcbf.cluster import join, outside_launch
-from frtcbf.devices import choose_device, threads
-from frtcbf.errors import InputError
 from frtcbf.learning.settings import TrainerSettings
+from frtcbf.support import ranks
+from frtcbf.support.cluster import join, outside_launch
+from frtcbf.support.devices import choose_device, threads
+from frtcbf.support.errors import InputError
 
 
 @contextlib.contextmanager

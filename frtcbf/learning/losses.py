@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from frtcbf import ranks
+from frtcbf.support import ranks
 
 
 def shortfall(quantity: Tensor, margin: float = 0.0) -> Tensor:

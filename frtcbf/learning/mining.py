@@ -12,7 +12,7 @@ from frtcbf.learning.repair import RepairBatch
 from frtcbf.learning.settings import SamplerSettings
 from frtcbf.proof.descent import Landscape, descend, twins
 from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL
-from frtcbf.tensors import Random
+from frtcbf.support.tensors import Random
 
 # Distances are in halves of the set's width.
 _POOL = 16  # boundary states for each one that a step draws

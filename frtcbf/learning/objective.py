@@ -11,7 +11,7 @@ from frtcbf.learning.losses import masked_mean, share_of_mean, shortfall
 from frtcbf.learning.samplers import Batch
 from frtcbf.problem.geometry import Geometry
 from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL
-from frtcbf.tensors import in_chunks
+from frtcbf.support.tensors import in_chunks
 
 CHUNK = 1024
 

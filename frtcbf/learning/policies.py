@@ -7,7 +7,7 @@ from torch import Tensor
 
 from frtcbf.learning.optimizers import cycle, make_optimizer
 from frtcbf.problem.extent import Extent
-from frtcbf.tensors import Random, constant, in_chunks
+from frtcbf.support.tensors import Random, constant, in_chunks
 
 _WIDTH = 48
 _STARTS = 320

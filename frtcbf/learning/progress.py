@@ -11,10 +11,10 @@ import torch
 
 from frtcbf.barrier.file import describe, rebuild
 from frtcbf.barrier.network import Barrier
-from frtcbf.errors import InputError
-from frtcbf.files import write_atomically
 from frtcbf.learning.settings import Settings
 from frtcbf.problem.problem import Problem
+from frtcbf.support.errors import InputError
+from frtcbf.support.files import write_atomically
 
 FORMAT_VERSION = 2
 CHECKPOINT = Path("checkpoints/last.ckpt")

@@ -15,7 +15,7 @@ from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.sampling import shoot_rays
 from frtcbf.proof.descent import Landscape, descend, spread_of
 from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL, Landscapes
-from frtcbf.tensors import Random, constant, in_chunks
+from frtcbf.support.tensors import Random, constant, in_chunks
 
 _MOST_REJECTION_ROUNDS = 200
 _MEMORY = 64

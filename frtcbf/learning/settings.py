@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from frtcbf.barrier.network import HEADS
-from frtcbf.errors import InputError, require_choice, require_positive
 from frtcbf.proof.settings import ProofSettings
+from frtcbf.support.errors import InputError, require_choice, require_positive
 
 
 def _require_positive(settings: object, group: str, *names: str, or_zero: bool = False) -> None:

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from frtcbf import ranks
 from frtcbf.barrier.file import describe, rebuild
 from frtcbf.barrier.network import Barrier
 from frtcbf.learning import initialisation
@@ -19,7 +18,8 @@ from frtcbf.learning.plan import Attempt, Schedule
 from frtcbf.learning.progress import pack
 from frtcbf.learning.repair import RepairObjective
 from frtcbf.learning.samplers import Sampler
-from frtcbf.tensors import Random
+from frtcbf.support import ranks
+from frtcbf.support.tensors import Random
 
 _MEMORY = 0.95
 

@@ -15,9 +15,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from frtcbf import ranks
-from frtcbf.files import storage_error, write_atomically
 from frtcbf.learning.settings import LoggerSettings
+from frtcbf.support import ranks
+from frtcbf.support.files import storage_error, write_atomically
 
 METRICS = "metrics.csv"
 # Only resumed runs of format 1 have a growth term.

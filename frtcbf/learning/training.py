@@ -12,12 +12,9 @@ from typing import Any
 
 import torch
 
-from frtcbf import ranks, signals
 from frtcbf.barrier.cbf import CBF
 from frtcbf.barrier.file import FILE_NAME
 from frtcbf.barrier.network import Barrier
-from frtcbf.devices import threads
-from frtcbf.errors import InputError, Interrupted
 from frtcbf.learning import plan
 from frtcbf.learning.callbacks import Supervisor
 from frtcbf.learning.context import Context
@@ -33,6 +30,9 @@ from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL, Findings
 from frtcbf.proof.statistics import safe_set_size
 from frtcbf.proof.unfinished import usual_path
 from frtcbf.proof.verdict import CONDITION_NAMES, Judge, Verdict, shared_search
+from frtcbf.support import ranks, signals
+from frtcbf.support.devices import threads
+from frtcbf.support.errors import InputError, Interrupted
 
 # A barrier goes to the proof early only with this share of each margin: thin ones prove slowly.
 _READY = 0.25

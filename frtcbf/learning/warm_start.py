@@ -6,7 +6,7 @@ from torch import Tensor
 from frtcbf.learning.equilibria import Linearisation
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.room import Room
-from frtcbf.tensors import Random, unit
+from frtcbf.support.tensors import Random, unit
 
 CLOUD = 4096
 

@@ -8,10 +8,10 @@ import threading
 
 import torch
 
-from frtcbf import signals
-from frtcbf.cluster import join
-from frtcbf.errors import FrtcbfError
 from frtcbf.learning.fit import run_rank
+from frtcbf.support import signals
+from frtcbf.support.cluster import join
+from frtcbf.support.errors import FrtcbfError
 
 
 def _die_with_parent() -> None:

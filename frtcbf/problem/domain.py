@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from frtcbf.problem.inputs import Point
-from frtcbf.tensors import Random, constant
+from frtcbf.support.tensors import Random, constant
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from frtcbf.problem.domain import Domain
 from frtcbf.problem.inputs import InputSet, Point, merge_inputs
+from frtcbf.support.tensors import Random, constant
 from frtcbf.symbolic.program import stack_columns
-from frtcbf.tensors import Random, constant
 
 Fields = list[list[Any]]
 

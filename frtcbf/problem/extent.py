@@ -5,14 +5,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from frtcbf.errors import InputError
 from frtcbf.problem.problem import Problem
 from frtcbf.problem.sampling import sample_level_set
 from frtcbf.problem.sets import Atom, Inequality
+from frtcbf.support.errors import InputError
+from frtcbf.support.tensors import Random, constant
 from frtcbf.symbolic.calculus import derivative
 from frtcbf.symbolic.graph import Expression
 from frtcbf.symbolic.program import Program
-from frtcbf.tensors import Random, constant
 
 _SAMPLES = 32_768
 _FEW = 2048

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from frtcbf.problem.dynamics import Dynamics
 from frtcbf.problem.inputs import Box
-from frtcbf.tensors import CPU, constant, spread_evenly
+from frtcbf.support.tensors import CPU, constant, spread_evenly
 
 Fingerprint = dict[str, Any]  # plain data: the boxes, and sums of f over blocks of points in them
 _BLOCKS, _BLOCK = 32, 512

@@ -13,12 +13,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from frtcbf.errors import InputError
 from frtcbf.problem import fingerprint
 from frtcbf.problem.domain import Domain
 from frtcbf.problem.dynamics import Dynamics, Fields, broadcast_rows, linear_inputs
 from frtcbf.problem.inputs import Box, InputSet, Point, merge_inputs
-from frtcbf.tensors import Random, constant, spread_evenly
+from frtcbf.support.errors import InputError
+from frtcbf.support.tensors import Random, constant, spread_evenly
 
 DynamicsFunction = Callable[..., Tensor]
 

@@ -5,7 +5,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from frtcbf.errors import InputError
 from frtcbf.problem.extent import Extent
 from frtcbf.problem.membership import Found, escape
 from frtcbf.problem.pieces import pieces
@@ -13,9 +12,10 @@ from frtcbf.problem.problem import Problem
 from frtcbf.problem.review import Review, review
 from frtcbf.problem.sampling import THIN, sample_piece, shoot_rays
 from frtcbf.problem.sets import Atom, Inequality, StateSet, intersection
+from frtcbf.support.errors import InputError
+from frtcbf.support.tensors import Random, constant
 from frtcbf.symbolic.graph import Expression
 from frtcbf.symbolic.program import Program
-from frtcbf.tensors import Random, constant
 
 _SAMPLES = 4096
 

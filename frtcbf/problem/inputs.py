@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from frtcbf.tensors import Random, constant, unit
+from frtcbf.support.tensors import Random, constant, unit
 
 Point = tuple[float, ...]
 Box = tuple[Point, Point]  # the lowest corner and the highest

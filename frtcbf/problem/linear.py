@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from frtcbf.errors import InputError, shorten
 from frtcbf.problem.domain import Domain
 from frtcbf.problem.inputs import InputSet
 from frtcbf.problem.schema import record
+from frtcbf.support.errors import InputError, shorten
 from frtcbf.symbolic.advice import DECIMAL_COMMA
 from frtcbf.symbolic.graph import ONE, ZERO, Expression, total
 from frtcbf.symbolic.parse import parse_expression

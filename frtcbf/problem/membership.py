@@ -13,9 +13,9 @@ from frtcbf.problem.inputs import Point
 from frtcbf.problem.pieces import alternatives, pieces
 from frtcbf.problem.sampling import sample_level_set
 from frtcbf.problem.sets import Combination, Complement, Shape, StateSet, intersection, sides
+from frtcbf.support.tensors import CPU, Random
 from frtcbf.symbolic.affine import Affine
 from frtcbf.symbolic.enclosures import on_forms
-from frtcbf.tensors import CPU, Random
 
 _MOST_BOXES = 2048
 _HALVINGS = 200

@@ -11,8 +11,6 @@ from typing import Any
 
 import yaml
 
-from frtcbf.errors import InputError, require_choice, require_positive, shorten
-from frtcbf.files import write_atomically
 from frtcbf.problem.domain import Domain
 from frtcbf.problem.dynamics import Dynamics
 from frtcbf.problem.fingerprint import Fingerprint, matches
@@ -25,6 +23,8 @@ from frtcbf.problem.schema import constants_of, mapping, name_list, number_list,
 from frtcbf.problem.set_parsing import SetParser
 from frtcbf.problem.sets import StateSet, intersection, sides
 from frtcbf.problem.symbolic_dynamics import SymbolicDynamics
+from frtcbf.support.errors import InputError, require_choice, require_positive, shorten
+from frtcbf.support.files import write_atomically
 from frtcbf.symbolic.advice import STATE_DEPENDENT_BOUND, UNCERTAIN_PARAMETER
 from frtcbf.symbolic.graph import Expression, in_order, symbol, to_records
 from frtcbf.symbolic.parse import names_in, parse_expression, parse_number

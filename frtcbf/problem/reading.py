@@ -12,7 +12,7 @@ from typing import Any
 
 import yaml
 
-from frtcbf.errors import InputError, shorten
+from frtcbf.support.errors import InputError, shorten
 from frtcbf.symbolic.advice import NO_INDEX
 
 LARGEST_FILE = 1_000_000

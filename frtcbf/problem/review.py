@@ -19,10 +19,10 @@ from frtcbf.problem.sampling import sample_level_set
 from frtcbf.problem.set_parsing import BOX, LIST
 from frtcbf.problem.sets import Combination, Complement, Inequality, StateSet
 from frtcbf.problem.symbolic_dynamics import SymbolicDynamics
+from frtcbf.support.tensors import Random, constant
 from frtcbf.symbolic.advice import UNCERTAIN_PARAMETER
 from frtcbf.symbolic.graph import in_order, substitute, symbol
 from frtcbf.symbolic.program import Program
-from frtcbf.tensors import Random, constant
 
 _SAMPLES = 2**14
 _DEPTH = 1e-9  # a part removes a state only if its level is below 0 by this much

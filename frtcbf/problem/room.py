@@ -4,7 +4,7 @@ import torch
 
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.sampling import shoot_rays
-from frtcbf.tensors import Random, constant
+from frtcbf.support.tensors import Random, constant
 
 
 class Room:

@@ -8,7 +8,7 @@ from torch import Tensor
 from frtcbf.problem.domain import Domain
 from frtcbf.problem.inputs import Point
 from frtcbf.problem.sets import StateSet
-from frtcbf.tensors import Random, constant
+from frtcbf.support.tensors import Random, constant
 
 Level = Callable[[Tensor], Tensor]
 _KEPT = 0.2

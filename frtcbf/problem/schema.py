@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from frtcbf.errors import InputError, require_choice, shorten, suggest
+from frtcbf.support.errors import InputError, require_choice, shorten, suggest
 from frtcbf.symbolic.advice import DECIMAL_COMMA, JOIN_WITH_AND
 from frtcbf.symbolic.graph import Expression
 from frtcbf.symbolic.parse import parse_number

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from frtcbf.errors import InputError, require_choice, require_positive, shorten, suggest
 from frtcbf.problem.domain import Domain
 from frtcbf.problem.inputs import Point
 from frtcbf.problem.schema import constants_of, name_list, number_list, record
@@ -17,6 +16,7 @@ from frtcbf.problem.sets import (
     sides,
     union,
 )
+from frtcbf.support.errors import InputError, require_choice, require_positive, shorten, suggest
 from frtcbf.symbolic.conditions import Comparison, Condition
 from frtcbf.symbolic.graph import Expression
 from frtcbf.symbolic.parse import parse_condition, parse_number

@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from frtcbf.errors import InputError
 from frtcbf.problem.domain import Domain
 from frtcbf.problem.dynamics import Dynamics, Fields, linear_inputs
 from frtcbf.problem.inputs import InputSet, Point
+from frtcbf.support.errors import InputError
+from frtcbf.support.tensors import CPU
 from frtcbf.symbolic.affine import Affine
 from frtcbf.symbolic.calculus import affine_parts, derivative
 from frtcbf.symbolic.enclosures import on_forms
@@ -27,7 +28,6 @@ from frtcbf.symbolic.graph import (
     symbol,
 )
 from frtcbf.symbolic.program import Backend, Program, on_tensors
-from frtcbf.tensors import CPU
 
 
 class SymbolicDynamics(Dynamics):

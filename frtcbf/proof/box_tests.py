@@ -8,8 +8,8 @@ from torch import Tensor
 from frtcbf.proof.branching import Task
 from frtcbf.proof.claim import Claim
 from frtcbf.proof.kernel import ClaimTape, Kernel
+from frtcbf.support.tensors import constant, in_chunks
 from frtcbf.symbolic.affine import Affine
-from frtcbf.tensors import constant, in_chunks
 
 _KERNEL_BATCH = 8192
 

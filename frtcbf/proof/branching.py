@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from frtcbf import ranks, signals
 from frtcbf.problem.membership import halve
+from frtcbf.support import ranks, signals
 
 _DEEPEST_HALVING = 2.0**-42
 _MOST_DRAWN = 30_000

@@ -6,7 +6,6 @@ from functools import cached_property
 
 from torch import Tensor
 
-from frtcbf import ranks
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.symbolic_dynamics import SymbolicDynamics
 from frtcbf.proof import box_tests, frames
@@ -14,7 +13,8 @@ from frtcbf.proof.branching import Frame, Limits, Outcome, Task, estimate_boxes
 from frtcbf.proof.claim import Claim
 from frtcbf.proof.effort import Effort, task_name
 from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL, explore
-from frtcbf.tensors import Random, constant
+from frtcbf.support import ranks
+from frtcbf.support.tensors import Random, constant
 
 _BOXES_BEFORE_COMPILING = 30_000  # about what torch does while the kernel would compile
 _PILOT_DEPTH = 9  # halvings of each side

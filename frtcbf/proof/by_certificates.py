@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import torch
 
-from frtcbf import ranks
 from frtcbf.barrier.network import Barrier
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.pieces import alternatives, normal_form
@@ -17,6 +16,7 @@ from frtcbf.proof.certificates.separation import Separation, clear_axes, covers_
 from frtcbf.proof.claim import Claim
 from frtcbf.proof.effort import Effort, task_name
 from frtcbf.proof.search import BARRIER, INITIAL
+from frtcbf.support import ranks
 from frtcbf.symbolic.graph import symbol
 
 

@@ -21,10 +21,10 @@ from frtcbf.problem.problem import Problem
 from frtcbf.problem.symbolic_dynamics import SymbolicDynamics, cells
 from frtcbf.proof.multipliers import choose_control, positive_given
 from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL
+from frtcbf.support.tensors import constant
 from frtcbf.symbolic import enclosures
 from frtcbf.symbolic.affine import ROUNDING, Affine
 from frtcbf.symbolic.enclosures import on_forms
-from frtcbf.tensors import constant
 
 _CONFIRMING_PUSHES = 4096
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from frtcbf.problem.domain import Domain
 from frtcbf.proof.quadratic_program import improve
-from frtcbf.tensors import constant
+from frtcbf.support.tensors import constant
 
 
 @dataclass(frozen=True)

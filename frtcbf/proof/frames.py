@@ -8,7 +8,7 @@ from torch import Tensor
 from frtcbf.barrier.network import Barrier
 from frtcbf.problem.domain import Domain
 from frtcbf.proof.branching import Task
-from frtcbf.tensors import constant
+from frtcbf.support.tensors import constant
 
 _NUDGE = 1e-4
 

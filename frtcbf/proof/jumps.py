@@ -14,10 +14,10 @@ from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.symbolic_dynamics import SymbolicDynamics
 from frtcbf.proof.descent import Landscape, descend
 from frtcbf.proof.search import explore
+from frtcbf.support.tensors import Random, constant
 from frtcbf.symbolic.calculus import derivative
 from frtcbf.symbolic.graph import Expression, switches
 from frtcbf.symbolic.program import Program
-from frtcbf.tensors import Random, constant
 
 _SIDE = 1e-10  # of the domain's width: how far from the surface each side is read
 _NEWTON_STEPS = 6

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from frtcbf.barrier.cbf import CBF, VALID_VERDICTS
 from frtcbf.barrier.file import FILE_NAME, read_barrier
-from frtcbf.errors import InputError
 from frtcbf.problem.function_dynamics import DynamicsFunction
 from frtcbf.problem.problem import PYTHON_FUNCTION, Problem
 from frtcbf.problem.review import ProblemWarning
 from frtcbf.proof.settings import ProofSettings
 from frtcbf.proof.verdict import check
+from frtcbf.support.errors import InputError
 
 
 def recheck(cbf: CBF) -> str:

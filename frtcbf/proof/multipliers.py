@@ -8,8 +8,8 @@ from torch import Tensor
 
 from frtcbf.problem.inputs import InputSet
 from frtcbf.proof.quadratic_program import improve
+from frtcbf.support.tensors import constant
 from frtcbf.symbolic.affine import Affine
-from frtcbf.tensors import constant
 
 
 def _best_multiplier(center: Tensor, slopes: Tensor, given: Affine) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 
 from frtcbf.barrier.network import Barrier
-from frtcbf.bars import progress_bar
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.symbolic_dynamics import SymbolicDynamics
 from frtcbf.proof import kernel
@@ -20,6 +19,7 @@ from frtcbf.proof.effort import Effort
 from frtcbf.proof.refuter import Refuter
 from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL
 from frtcbf.proof.unfinished import Unfinished
+from frtcbf.support.progress_bars import progress_bar
 
 CERTIFIED_FROM = 5  # states; with fewer, boxes are quick, and lose nothing to an affine control
 _PORTIONS = {INITIAL: 0.25, CONSTRAINT: 0.5, BARRIER: 1.0}  # of the time, by each one's end

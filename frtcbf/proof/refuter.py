@@ -9,7 +9,7 @@ from frtcbf.proof.branching import NEIGHBOURHOOD
 from frtcbf.proof.claim import Claim
 from frtcbf.proof.descent import descend
 from frtcbf.proof.search import CONSTRAINT, INITIAL, Landscapes
-from frtcbf.tensors import constant, unit
+from frtcbf.support.tensors import constant, unit
 
 _NUDGES = (1e-10, 1e-6)  # the second is for a W that is nearly flat
 

@@ -11,7 +11,7 @@ from frtcbf.barrier.saturation import allowance
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.sampling import Level, shoot_rays
 from frtcbf.proof.descent import Landscape, descend, spread_of, twins
-from frtcbf.tensors import Random, constant, in_chunks
+from frtcbf.support.tensors import Random, constant, in_chunks
 
 INITIAL, CONSTRAINT, BARRIER = 1, 2, 3
 BREACHES = {

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from frtcbf.errors import InputError, require_positive
+from frtcbf.support.errors import InputError, require_positive
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from frtcbf import ranks, signals
 from frtcbf.barrier.network import Barrier
 from frtcbf.problem.function_dynamics import FunctionDynamics
 from frtcbf.problem.geometry import Geometry
@@ -16,7 +15,8 @@ from frtcbf.problem.sampling import sample_level_set, shoot_rays
 from frtcbf.proof.descent import spread_of
 from frtcbf.proof.search import BARRIER, Landscapes, affordable, explore
 from frtcbf.proof.settings import ProofSettings
-from frtcbf.tensors import Random, constant, in_chunks
+from frtcbf.support import ranks, signals
+from frtcbf.support.tensors import Random, constant, in_chunks
 
 _CHUNK = 8192
 DISTRIBUTIONS = {

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from frtcbf.barrier.file import checksum, describe
 from frtcbf.barrier.network import Barrier
-from frtcbf.errors import InputError
-from frtcbf.files import write_atomically
 from frtcbf.problem.problem import Problem
 from frtcbf.proof.branching import Task
+from frtcbf.support.errors import InputError
+from frtcbf.support.files import write_atomically
 
 FORMAT_VERSION = 1  # it also fixes what each task's name stands for
 

@@ -10,10 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from frtcbf import ranks, signals
 from frtcbf.barrier.cbf import CBF, VALID_VERDICTS
 from frtcbf.barrier.network import Barrier
-from frtcbf.errors import InputError, StorageError
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
 from frtcbf.proof.jumps import worst_jump
@@ -22,8 +20,10 @@ from frtcbf.proof.search import BARRIER, BREACHES, CONSTRAINT, INITIAL, Findings
 from frtcbf.proof.settings import ProofSettings
 from frtcbf.proof.statistics import safe_set_size, survey
 from frtcbf.proof.unfinished import Unfinished, claim_id
+from frtcbf.support import ranks, signals
+from frtcbf.support.errors import InputError, StorageError
+from frtcbf.support.tensors import CPU, Random
 from frtcbf.symbolic.affine import Affine
-from frtcbf.tensors import CPU, Random
 
 RESULT_VERSION = 1
 CONDITION_NAMES = {INITIAL: "initial", CONSTRAINT: "constraint", BARRIER: "barrier"}

@@ -28,7 +28,7 @@ from frtcbf.report.drawing import (
     planes,
     tidy_center,
 )
-from frtcbf.tensors import Random
+from frtcbf.support.tensors import Random
 
 
 class BarrierPlots:

@@ -17,9 +17,9 @@ from matplotlib.lines import Line2D
 from PIL import Image
 from torch import Tensor
 
-from frtcbf.files import write_atomically
 from frtcbf.problem.domain import Domain
-from frtcbf.tensors import CPU, in_chunks
+from frtcbf.support.files import write_atomically
+from frtcbf.support.tensors import CPU, in_chunks
 
 STYLES: dict[str, dict[str, Any]] = {
     "initial set C": {"color": "#cc3388", "linestyle": "--"},

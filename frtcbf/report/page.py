@@ -8,7 +8,6 @@ from typing import Any
 import jinja2
 
 from frtcbf.barrier.cbf import CBF
-from frtcbf.files import write_atomically
 from frtcbf.grid.viability import coarse_solution
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
@@ -16,6 +15,7 @@ from frtcbf.problem.sampling import Level
 from frtcbf.report.barrier_plots import BarrierPlots, training_curves
 from frtcbf.report.drawing import save
 from frtcbf.report.summary import describe_result
+from frtcbf.support.files import write_atomically
 
 REPORT = "report.html"
 _CAPTIONS = {

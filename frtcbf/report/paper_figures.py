@@ -13,7 +13,7 @@ from frtcbf.problem.problem import Problem
 from frtcbf.report.barrier_plots import BarrierPlots
 from frtcbf.report.drawing import SAFE_FILL, STYLES, Plane, legend, panels
 from frtcbf.report.grid_plots import TITLES, draw_value
-from frtcbf.tensors import CPU
+from frtcbf.support.tensors import CPU
 
 
 def _plane(problem: Problem, points: int = 400) -> Plane:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from frtcbf.errors import shorten, suggest
+from frtcbf.support.errors import shorten, suggest
 from frtcbf.symbolic.functions import ALIASES, FUNCTIONS
 
 DECIMAL_COMMA = "if a comma is meant as a decimal mark, write a point instead"

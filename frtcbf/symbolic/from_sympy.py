@@ -5,7 +5,7 @@ from typing import Any
 import sympy
 from sympy.printing.str import StrPrinter
 
-from frtcbf.errors import InputError
+from frtcbf.support.errors import InputError
 
 
 class _Printer(StrPrinter):

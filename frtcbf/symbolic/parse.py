@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Mapping
 from fractions import Fraction
 
-from frtcbf.errors import InputError, shorten
+from frtcbf.support.errors import InputError, shorten
 from frtcbf.symbolic import advice
 from frtcbf.symbolic.advice import DECIMAL_COMMA
 from frtcbf.symbolic.conditions import Comparison, Condition, Logic, choose

@@ -8,7 +8,7 @@ from torch import Tensor
 from frtcbf.proof.branching import Task
 from frtcbf.proof.certificates.matrices import Solution, is_definite, solve
 from frtcbf.proof.certificates.slices import Posed, Slicing
-from frtcbf.tensors import constant, unit
+from frtcbf.support.tensors import constant, unit
 
 _BATCH = 2**19  # entries of matrices at a time
 _NEIGHBOURS = 3

@@ -28,11 +28,11 @@ from frtcbf.proof.certificates.slices import (
     transposed,
 )
 from frtcbf.proof.claim import input_doubt
+from frtcbf.support.tensors import constant
 from frtcbf.symbolic.affine import Affine
 from frtcbf.symbolic.calculus import derivative
 from frtcbf.symbolic.graph import ZERO, Expression, total
 from frtcbf.symbolic.polynomials import expand, to_fix
-from frtcbf.tensors import constant
 
 _MOST_CORNERED = 4  # disturbances whose corners are listed; more become variables of the matrices
 _CELLS = 4  # along each disturbance that does not enter affinely

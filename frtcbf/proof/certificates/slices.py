@@ -16,11 +16,11 @@ from torch import Tensor
 from frtcbf.barrier.network import Barrier
 from frtcbf.problem.domain import Domain
 from frtcbf.proof.certificates.matrices import Pencil
+from frtcbf.support.tensors import constant
 from frtcbf.symbolic.affine import ROUNDING, Affine
 from frtcbf.symbolic.enclosures import on_forms
 from frtcbf.symbolic.graph import ZERO, Expression, apply, symbol
 from frtcbf.symbolic.program import Program
-from frtcbf.tensors import constant
 
 _THINNEST = 1e-3  # a slice's radius is taken as at least this, for the conditioning
 

@@ -6,7 +6,7 @@ from datetime import timedelta
 import torch
 import torch.distributed as distributed
 
-from frtcbf.devices import choose_device
+from frtcbf.support.devices import choose_device
 
 
 def outside_launch() -> tuple[int, int, int, str] | None:

@@ -10,7 +10,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from frtcbf.errors import InputError, StorageError
+from frtcbf.support.errors import InputError, StorageError
 
 LOG_ROOT = Path("lightning_logs")
 

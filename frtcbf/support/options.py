@@ -7,7 +7,7 @@ import typing
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
-from frtcbf.errors import InputError, shorten, suggest
+from frtcbf.support.errors import InputError, shorten, suggest
 
 Options = TypeVar("Options")
 _WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}

@@ -7,7 +7,7 @@ from pathlib import Path
 import psutil
 import torch
 
-from frtcbf.errors import InputError, require_choice
+from frtcbf.support.errors import InputError, require_choice
 
 
 def choose_device(name: str, key: str, index: int = 0) -> torch.device:

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch.distributed as distributed
 from torch import Tensor
 
-from frtcbf.errors import FrtcbfError
+from frtcbf.support.errors import FrtcbfError
 
 Item = TypeVar("Item")
 

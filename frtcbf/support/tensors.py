@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from frtcbf.errors import InputError
+from frtcbf.support.errors import InputError
 
 CPU = torch.device("cpu")
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from frtcbf import ranks
+from frtcbf.support import ranks
 
 
 def progress_bar(label: str, total: float | None, shown: bool, **options: Any) -> Any:
