@@ -10,13 +10,13 @@ if TYPE_CHECKING:
     from frtcbf.control.status import FilterResult, Status
     from frtcbf.control.wrappers import SafetyWrapper as SafetyWrapper
     from frtcbf.grid import GridSettings, ValueFunction, solve
-    from frtcbf.learning.fit import Run, fit
     from frtcbf.learning.settings import Settings
     from frtcbf.problem.problem import Problem
     from frtcbf.problem.review import ProblemWarning
     from frtcbf.proof.loading import load
     from frtcbf.proof.settings import ProofSettings
     from frtcbf.proof.verdict import Verdict, check
+    from frtcbf.runs.fit import Run, fit
     from frtcbf.support.errors import FrtcbfError, InputError
 
 __version__ = "0.1.0"
@@ -30,7 +30,7 @@ _HOMES = {
     "control.wrappers": ("SafetyWrapper",),  # not in __all__: it needs the gym extra
     "support.errors": ("FrtcbfError", "InputError"),
     "grid": ("GridSettings", "ValueFunction", "solve"),
-    "learning.fit": ("Run", "fit"),
+    "runs.fit": ("Run", "fit"),
     "learning.settings": ("Settings",),
     "problem.problem": ("Problem",),
     "problem.review": ("ProblemWarning",),

@@ -21,7 +21,7 @@ def figures(config: Config) -> int:
     folder = output_folder(config, "out") or new_folder("figures")
     require_writable(folder)
     if cbf is None:
-        from frtcbf.learning.fit import fit
+        from frtcbf.runs.fit import fit
 
         cbf = fit(problem, config["seed"], grow=False, logger={"mode": "disabled"}).cbf
     values = [

@@ -30,7 +30,7 @@ def train(config: Config) -> int:
             / f"slurm_{folder_name(os.environ['SLURM_JOB_ID'])}_{asked}"
         )
 
-    from frtcbf.learning.fit import fit
+    from frtcbf.runs.fit import fit
 
     run = fit(problem, run_dir=folder, resume=resume, settings=settings)
     if ranks.rank() == 0:

@@ -10,7 +10,7 @@ from helpers import PROBLEMS, QUIET, command, named_problem, python, result_of, 
 import frtcbf
 from frtcbf import GridSettings, SafetyFilter
 from frtcbf.control.rollouts import Simulation, SimulationSettings
-from frtcbf.learning.progress import read_checkpoint
+from frtcbf.runs.progress import read_checkpoint
 
 TORCHRUN = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
 HEATER = f"problem={PROBLEMS / 'heater.yaml'}"
@@ -42,7 +42,7 @@ def use_everything(name, device):
 @pytest.mark.filterwarnings("ignore::frtcbf.grid.solver.GridWarning")
 @pytest.mark.parametrize("name", ["pendulum", "bicycle"])
 def test_no_tensor_is_made_without_a_device(name):
-    import frtcbf.learning.fit  # noqa: F401  Libraries make tensors while they load.
+    import frtcbf.runs.fit  # noqa: F401  Libraries make tensors while they load.
 
     with torch.device("meta"):
         use_everything(name, "cpu")

@@ -29,9 +29,9 @@ from safetensors.torch import load_file, save_file
 
 import frtcbf
 from frtcbf import InputError, Problem
-from frtcbf.learning.tracking import choose_mode, read_metrics
-from frtcbf.learning.training import Training
 from frtcbf.proof.box_tests import in_torch
+from frtcbf.runs.tracking import choose_mode, read_metrics
+from frtcbf.runs.training import Training
 from frtcbf.support import signals
 from frtcbf.support.errors import Interrupted
 
@@ -72,7 +72,7 @@ def test_every_checkpoint_leads_to_the_same_weights(monkeypatch, tmp_path):
     """Those between attempts, before a proof and after it included."""
     subject, save, copies = HEATER, Training.save, {}
     monkeypatch.setattr("frtcbf.learning.plan._GUIDED_STEPS", {1: (60, 90, 100)})
-    monkeypatch.setattr("frtcbf.learning.fit.write_report", lambda *_: [])
+    monkeypatch.setattr("frtcbf.runs.fit.write_report", lambda *_: [])
     options = {"trainer": {"check_viability": False, "check_every": 30}, **GROWING}
 
     def save_and_copy(training):

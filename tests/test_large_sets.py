@@ -25,13 +25,13 @@ from frtcbf.grid.kernel import fitted_kernel
 from frtcbf.learning import ellipsoids
 from frtcbf.learning.guide import grid_guide
 from frtcbf.learning.initialisation import make_architecture
-from frtcbf.learning.keeping import LARGER, keep_valid
 from frtcbf.learning.policies import Policies
-from frtcbf.learning.progress import Progress
 from frtcbf.problem.extent import Extent
 from frtcbf.problem.geometry import Geometry
 from frtcbf.proof.verdict import Verdict
 from frtcbf.report.summary import as_text, describe_result
+from frtcbf.runs.keeping import LARGER, keep_valid
+from frtcbf.runs.progress import Progress
 from frtcbf.support.tensors import Random
 
 HEATER = named_problem("heater")

@@ -23,13 +23,13 @@ import frtcbf
 from frtcbf import InputError
 from frtcbf.learning import losses, objective
 from frtcbf.learning.policies import Policies
-from frtcbf.learning.progress import read_checkpoint
 from frtcbf.learning.samplers import Sampler
 from frtcbf.learning.settings import SamplerSettings
 from frtcbf.learning.stage import Stage
 from frtcbf.learning.warm_start import lqr_cloud
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.room import Room
+from frtcbf.runs.progress import read_checkpoint
 from frtcbf.support.tensors import Random
 
 INTEGRATOR = named_problem("double_integrator")

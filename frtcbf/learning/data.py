@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from lightning import LightningDataModule
 
 from frtcbf.learning.mining import Miner
-from frtcbf.learning.progress import Progress
 from frtcbf.learning.repair import RepairBatch
 from frtcbf.learning.samplers import Batch, Sampler
+from frtcbf.runs.progress import Progress
 from frtcbf.support import ranks
 from frtcbf.support.tensors import Random
 

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from frtcbf.learning.data import AnyBatch
 from frtcbf.learning.optimizers import make_optimizer
-from frtcbf.learning.progress import Progress
 from frtcbf.learning.settings import Settings
 from frtcbf.learning.stage import Stage
+from frtcbf.runs.progress import Progress
 
 
 class BarrierModule(LightningModule):

@@ -15,9 +15,9 @@ from frtcbf.learning.guide import Guide
 from frtcbf.learning.mining import Miner
 from frtcbf.learning.objective import PaperObjective, ScaledObjective
 from frtcbf.learning.plan import Attempt, Schedule
-from frtcbf.learning.progress import pack
 from frtcbf.learning.repair import RepairObjective
 from frtcbf.learning.samplers import Sampler
+from frtcbf.runs.progress import pack
 from frtcbf.support import ranks
 from frtcbf.support.tensors import Random
 

@@ -5,8 +5,8 @@ import torch
 from frtcbf.grid.kernel import fitted_kernel
 from frtcbf.grid.viability import doomed_state
 from frtcbf.learning.context import Context
-from frtcbf.learning.coverage import Savable, by_policies
 from frtcbf.proof.verdict import Verdict
+from frtcbf.runs.coverage import Savable, by_policies
 
 NOT_VIABLE_REMEDY = "Shrink sets.initial, widen sets.constraint or strengthen the controls."
 _MORE = "resume with a larger trainer.max_steps, trainer.max_seconds or trainer.attempts"

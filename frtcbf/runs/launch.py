@@ -47,7 +47,7 @@ def processes(settings: TrainerSettings, job: object) -> Iterator[torch.device]:
             "trainer.devices",
         ) from error
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    command = [sys.executable, "-m", "frtcbf.learning.worker"]
+    command = [sys.executable, "-m", "frtcbf.runs.worker"]
     workers = [
         subprocess.Popen(
             [*command, str(rank)], stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment

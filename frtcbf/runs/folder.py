@@ -8,9 +8,9 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from frtcbf.barrier.file import FILE_NAME
-from frtcbf.learning.progress import CHECKPOINT, read_checkpoint, require_same_run
 from frtcbf.learning.settings import Settings
 from frtcbf.problem.problem import Problem
+from frtcbf.runs.progress import CHECKPOINT, read_checkpoint, require_same_run
 from frtcbf.support.errors import InputError
 from frtcbf.support.files import LOG_ROOT, folder_name, new_folder, storage_error
 

@@ -16,20 +16,20 @@ from frtcbf.barrier.cbf import CBF
 from frtcbf.barrier.file import FILE_NAME
 from frtcbf.barrier.network import Barrier
 from frtcbf.learning import plan
-from frtcbf.learning.callbacks import Supervisor
 from frtcbf.learning.context import Context
 from frtcbf.learning.data import BarrierData
 from frtcbf.learning.initialisation import with_ellipsoids
-from frtcbf.learning.keeping import keep_valid
-from frtcbf.learning.launch import fit_module
 from frtcbf.learning.module import BarrierModule
-from frtcbf.learning.progress import Progress, pack, recipe, unpack, write_checkpoint
 from frtcbf.learning.stage import Stage, begin_stage, restore_stage
-from frtcbf.learning.tracking import Tracker
 from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL, Findings
 from frtcbf.proof.statistics import safe_set_size
 from frtcbf.proof.unfinished import usual_path
 from frtcbf.proof.verdict import CONDITION_NAMES, Judge, Verdict, shared_search
+from frtcbf.runs.callbacks import Supervisor
+from frtcbf.runs.keeping import keep_valid
+from frtcbf.runs.launch import fit_module
+from frtcbf.runs.progress import Progress, pack, recipe, unpack, write_checkpoint
+from frtcbf.runs.tracking import Tracker
 from frtcbf.support import ranks, signals
 from frtcbf.support.devices import threads
 from frtcbf.support.errors import InputError, Interrupted

@@ -8,7 +8,7 @@ import threading
 
 import torch
 
-from frtcbf.learning.fit import run_rank
+from frtcbf.runs.fit import run_rank
 from frtcbf.support import signals
 from frtcbf.support.cluster import join
 from frtcbf.support.errors import FrtcbfError

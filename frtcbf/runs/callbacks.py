@@ -12,7 +12,7 @@ from frtcbf.support import ranks, signals
 from frtcbf.support.progress_bars import progress_bar
 
 if TYPE_CHECKING:
-    from frtcbf.learning.training import Training
+    from frtcbf.runs.training import Training
 
 
 class Supervisor(Callback):

@@ -5,8 +5,8 @@ from typing import Any
 
 from frtcbf.barrier.cbf import CBF
 from frtcbf.barrier.file import FILE_NAME
-from frtcbf.learning.progress import Progress, pack, unpack
 from frtcbf.proof.verdict import Verdict
+from frtcbf.runs.progress import Progress, pack, unpack
 from frtcbf.support import ranks
 
 LARGER = "cbf_sampled.safetensors"

@@ -18,15 +18,7 @@ from frtcbf.barrier.network import Barrier
 from frtcbf.grid.solution import ValueFunction
 from frtcbf.grid.viability import coarse_kernel, doomed_by_grid
 from frtcbf.learning.context import Context
-from frtcbf.learning.coverage import coverage, savable
-from frtcbf.learning.diagnosis import NOT_VIABLE_REMEDY, diagnose
-from frtcbf.learning.folder import RESULT, choose_folder, claim
-from frtcbf.learning.keeping import LARGER
-from frtcbf.learning.launch import processes
-from frtcbf.learning.progress import CHECKPOINT, Progress, read_checkpoint, require_same_run, unpack
 from frtcbf.learning.settings import Settings
-from frtcbf.learning.tracking import Tracker, read_metrics
-from frtcbf.learning.training import Training
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
 from frtcbf.problem.review import ProblemWarning
@@ -35,6 +27,14 @@ from frtcbf.proof.loading import load, recheck
 from frtcbf.proof.statistics import safe_set_size
 from frtcbf.proof.verdict import Judge, Verdict
 from frtcbf.report.page import REPORT, write_report
+from frtcbf.runs.coverage import coverage, savable
+from frtcbf.runs.diagnosis import NOT_VIABLE_REMEDY, diagnose
+from frtcbf.runs.folder import RESULT, choose_folder, claim
+from frtcbf.runs.keeping import LARGER
+from frtcbf.runs.launch import processes
+from frtcbf.runs.progress import CHECKPOINT, Progress, read_checkpoint, require_same_run, unpack
+from frtcbf.runs.tracking import Tracker, read_metrics
+from frtcbf.runs.training import Training
 from frtcbf.support import ranks, signals
 from frtcbf.support.errors import InputError
 from frtcbf.support.files import write_atomically, write_json

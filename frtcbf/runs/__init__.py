@@ -1,0 +1,1 @@
+"""A whole run: its attempts, checkpoints, folder, loggers, processes and diagnosis."""
