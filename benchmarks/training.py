@@ -16,17 +16,17 @@ def fast_step_seconds(steps=6):
     from frtcbf.cli.problems import shipped_problem
     from frtcbf.learning.optimizers import make_optimizer
     from frtcbf.learning.plan import Attempt
-    from frtcbf.learning.stage import Context, begin_stage
+    from frtcbf.learning.stage import Experiment, begin_stage
     from frtcbf.problem.geometry import Geometry
-    from frtcbf.problem.room import Room
+    from frtcbf.problem.scales import Scales
     from frtcbf.support.options import updated
     from frtcbf.support.tensors import CPU, Random
 
     sampler = {"uniform": 40_000, "boundary": 5000, "inside": 0, "hard": 0, "epsilon": 0.05}
     recipe = {"model": {"head": "paper"}, "loss": {"form": "paper"}, "sampler": sampler}
     geometry = Geometry(shipped_problem("double_integrator"))
-    context = Context(geometry, Room(geometry), updated(Settings(), recipe), CPU)
-    stage = begin_stage(context, Attempt("paper", (512,) * 3, 10.0, steps, 0.0, "none"), 0, None)
+    experiment = Experiment(geometry, Scales(geometry), updated(Settings(), recipe), CPU)
+    stage = begin_stage(experiment, Attempt("paper", (512,) * 3, 10.0, steps, 0.0, "none"), 0, None)
     optimizer, seconds = make_optimizer(stage.barrier.parameters(), "adam", 1e-5), []
     for step in range(steps + 1):
         start = time.perf_counter()

@@ -14,7 +14,7 @@ from frtcbf.grid.schemes import SCHEMES
 from frtcbf.grid.solver import GridWarning, Solver
 from frtcbf.grid.viability import coarse_kernel, doomed_by_grid
 from frtcbf.problem.geometry import Geometry
-from frtcbf.problem.room import Room
+from frtcbf.problem.scales import Scales
 
 pytestmark = pytest.mark.filterwarnings("ignore::frtcbf.grid.solver.GridWarning")
 METHODS = ["level_set", "value_iteration"]
@@ -220,7 +220,7 @@ def test_grids_that_cannot_be_solved_are_refused():
 
 def doomed(subject):
     geometry = Geometry(subject)
-    return doomed_by_grid(geometry, Room(geometry), coarse_kernel(geometry))
+    return doomed_by_grid(geometry, Scales(geometry), coarse_kernel(geometry))
 
 
 def test_a_state_that_cannot_be_saved_is_named():

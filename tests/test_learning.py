@@ -28,7 +28,7 @@ from frtcbf.learning.settings import SamplerSettings
 from frtcbf.learning.stage import Stage
 from frtcbf.learning.warm_start import lqr_cloud
 from frtcbf.problem.geometry import Geometry
-from frtcbf.problem.room import Room
+from frtcbf.problem.scales import Scales
 from frtcbf.runs.progress import read_checkpoint
 from frtcbf.support.tensors import Random
 
@@ -129,12 +129,12 @@ def test_a_step_reads_nothing_back_from_the_device(name):
 
 def test_warm_starts():
     cruise, random = Geometry(named_problem("cruise_control")), Random(0)
-    assert lqr_cloud(cruise, Room(cruise), random) is None
+    assert lqr_cloud(cruise, Scales(cruise), random) is None
     cloud = Policies(cruise.extent, 1, 0.0, random).cloud(cruise.points, 999, random)
     assert (cloud[:, 1] >= 1.8 * cloud[:, 0]).all()
     assert cloud[:, 1].min() < cruise.points[:, 1].min()
     integrator = Geometry(INTEGRATOR)
-    assert np.corrcoef(lqr_cloud(integrator, Room(integrator), random).T)[0, 1] < -0.3
+    assert np.corrcoef(lqr_cloud(integrator, Scales(integrator), random).T)[0, 1] < -0.3
 
 
 @pytest.mark.parametrize("seed", [0, 1])

@@ -12,9 +12,9 @@ import torch
 from frtcbf.barrier.cbf import CBF, VALID_VERDICTS
 from frtcbf.control.cautions import FilterWarning, obstacle_cautions, step_caution
 from frtcbf.control.constraints import Constraint, system_of
-from frtcbf.control.hold import hold_margin
-from frtcbf.control.law import Law
+from frtcbf.control.control_law import ControlLaw
 from frtcbf.control.recovery import Recovery
+from frtcbf.control.zero_order_hold import hold_margin
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
 from frtcbf.problem.symbolic_dynamics import SymbolicDynamics
@@ -45,7 +45,7 @@ def make_law(
     gamma: float | None = None,
     fallback: str = "recover",
     allow_unverified: bool = False,
-) -> Law:
+) -> ControlLaw:
     """The options are those of `SafetyFilter`."""
     require_choice(fallback, FALLBACKS, "fallback")
     for key, number in (("dt", dt), ("gamma", gamma)):
@@ -61,7 +61,7 @@ def make_law(
     if gamma is not None:
         constraints = tuple(dataclasses.replace(each, gamma=float(gamma)) for each in constraints)
     recovery = Recovery.of(constraints) if fallback == "recover" else None
-    law = Law(constraints, _weights(weights, system_of(constraints).problem), None, recovery)
+    law = ControlLaw(constraints, _weights(weights, system_of(constraints).problem), None, recovery)
     if law.obstacle is not None:
         _warn(*obstacle_cautions(law, law.obstacle, safe_samples(law.obstacle.cbf)))
     return with_time_step(law, float(dt)) if dt else law
@@ -71,7 +71,7 @@ def safe_samples(cbf: CBF) -> SafeSamples:
     return explore(cbf.barrier, Geometry(cbf.problem), 4096, Random("hold"))
 
 
-def with_time_step(law: Law, dt: float, any_integrator: bool = False) -> Law:
+def with_time_step(law: ControlLaw, dt: float, any_integrator: bool = False) -> ControlLaw:
     constraints = []
     for constraint in law.constraints:
         samples = safe_samples(constraint.cbf)

@@ -8,9 +8,9 @@ import numpy as np
 
 from frtcbf.codegen.c_writer import Writer, comment, entries, in_single_precision, table
 from frtcbf.codegen.compiler import templates
-from frtcbf.control import active_set, choice, hold, rate, recovery
+from frtcbf.control import active_set, choice, rate, recovery, zero_order_hold
 from frtcbf.control.constraints import Constraint, system_of
-from frtcbf.control.law import LARGEST_NOMINAL, Law
+from frtcbf.control.control_law import LARGEST_NOMINAL, ControlLaw
 from frtcbf.control.single import Margins, rounding_margins
 from frtcbf.control.status import Status
 from frtcbf.problem.symbolic_dynamics import SymbolicDynamics
@@ -18,8 +18,8 @@ from frtcbf.support.errors import InputError, shorten
 
 CAPACITY = 32
 _PARTS = (
-    "head", "constraints", "projection", "active_set", "choice", "rate", "hold", "recovery",
-    "filter",
+    "head", "constraints", "projection", "active_set", "choice", "rate", "zero_order_hold",
+    "recovery", "filter",
 )  # fmt: skip
 _NUMBERS = {
     64: {
@@ -27,7 +27,7 @@ _NUMBERS = {
         "DEPENDENT": active_set.DEPENDENT,
         "FARTHEST": active_set.FARTHEST,
         "LEEWAY": active_set.LEEWAY,
-        "TOLERANCE": hold.TOLERANCE,
+        "TOLERANCE": zero_order_hold.TOLERANCE,
         "LARGEST_NOMINAL": LARGEST_NOMINAL,
         "LARGEST_PULL": 256.0,
         "TINY": 1e-150,
@@ -110,7 +110,7 @@ def _record(
         "node_size": len(gridded),
         "round_pushes": int(pushes.is_round),
         "gamma": float(constraint.gamma),
-        "retention": hold.retention(constraint, dt),
+        "retention": zero_order_hold.retention(constraint, dt),
         "hold_margin": constraint.margin + margins.value,
         "value_margin": margins.value,
         "rate_margin": margins.rate,
@@ -120,7 +120,7 @@ def _record(
     return tables, f"    {{\n{lines}    }},"
 
 
-def _barriers(law: Law, precision: int) -> str:
+def _barriers(law: ControlLaw, precision: int) -> str:
     writer, texts, records = Writer(), [], []
     for index, constraint in enumerate(law.constraints):
         texts += _functions(writer, constraint, index)
@@ -138,7 +138,7 @@ def _inward(bounds: tuple[float, ...], others: tuple[float, ...], precision: int
     return np.where(beyond, np.nextafter(near, toward), near).tolist()
 
 
-def _constants(law: Law, capacity: int, precision: int) -> str:
+def _constants(law: ControlLaw, capacity: int, precision: int) -> str:
     problem, dynamics = law.problem, law.problem.dynamics
     controls, linear, gridded = (
         problem.controls,
@@ -152,7 +152,7 @@ def _constants(law: Law, capacity: int, precision: int) -> str:
         "MOST": len(controls) + 1,
         "MOST_PUSHES": pushes + 1,
         "MOST_READINGS": fixed + capacity,
-        "MOST_CUTS": hold.MOST_CUTS if law.dt else 1,
+        "MOST_CUTS": zero_order_hold.MOST_CUTS if law.dt else 1,
         "FIELD_SIZE": len(problem.domain) * (1 + len(linear) + pushes),
     }
     counts = {
@@ -166,15 +166,15 @@ def _constants(law: Law, capacity: int, precision: int) -> str:
         "ROUND_CONTROLS": int(controls.is_round),
         "REFINEMENTS": rate.REFINEMENTS,
         "MOST_PIVOTS": active_set.MOST_PIVOTS,
-        "EXACT_CUTS": hold.EXACT_CUTS,
+        "EXACT_CUTS": zero_order_hold.EXACT_CUTS,
         "RECOVERY_STEPS": law.recovery.steps if law.recovery else 0,
     }
     numbers = _NUMBERS[precision] | {
         "EPSILON": float(np.finfo(f"float{precision}").eps),
         "FLOAT_EPSILON": float(np.finfo(np.float32).eps),
         "DT": law.dt or 0.0,
-        "NUDGE": hold.NUDGE,
-        "DEEPENING": hold.DEEPENING,
+        "NUDGE": zero_order_hold.NUDGE,
+        "DEEPENING": zero_order_hold.DEEPENING,
         "RECOVERY_DT": law.recovery.dt if law.recovery else 0.0,
         "BERTH": recovery.BERTH,
         "STILL": recovery.STILL,
@@ -207,7 +207,7 @@ def require_c_name(prefix: str) -> None:
         raise InputError(f"{shorten(prefix)} is not a C name; use letters, digits and _", "prefix")
 
 
-def _about(law: Law) -> str:
+def _about(law: ControlLaw) -> str:
     lines = []
     for constraint in law.constraints:
         problem, kind = constraint.problem, "Obstacle" if constraint.shifted else "Problem"
@@ -225,7 +225,9 @@ def _about(law: Law) -> str:
     return "\n * ".join(lines)
 
 
-def c_files(law: Law, prefix: str, precision: int = 64, capacity: int = CAPACITY) -> dict[str, str]:
+def c_files(
+    law: ControlLaw, prefix: str, precision: int = 64, capacity: int = CAPACITY
+) -> dict[str, str]:
     """The header and the source, by file name. `capacity` counts the obstacles in range."""
     require_c_name(prefix)
     upper, capacity = prefix.upper(), capacity if law.obstacle else 0

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from frtcbf.control.choice import Choice
 from frtcbf.control.constraints import Constraint
-from frtcbf.control.hold import keep_steps
-from frtcbf.control.law import Law
+from frtcbf.control.control_law import ControlLaw
+from frtcbf.control.zero_order_hold import keep_steps
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.sampling import shoot_rays
 from frtcbf.proof.search import SafeSamples, explore
@@ -54,7 +54,7 @@ def step_caution(constraint: Constraint, dt: float, samples: SafeSamples) -> str
     )
 
 
-def obstacle_cautions(law: Law, obstacle: Constraint, samples: SafeSamples) -> Iterator[str]:
+def obstacle_cautions(law: ControlLaw, obstacle: Constraint, samples: SafeSamples) -> Iterator[str]:
     """An obstacle beyond its barrier's domain is ignored, so it must come into range within S."""
     domain, random = obstacle.problem.domain, Random("range")
     others = [axis for axis in range(len(domain)) if axis not in obstacle.shifted]
@@ -88,7 +88,7 @@ def obstacle_cautions(law: Law, obstacle: Constraint, samples: SafeSamples) -> I
             return
 
 
-def _unsafe_entry(law: Law, obstacle: Constraint, x: Tensor, axis: int) -> Tensor | None:
+def _unsafe_entry(law: ControlLaw, obstacle: Constraint, x: Tensor, axis: int) -> Tensor | None:
     """The worst state on the domain's two faces along an axis through which one can come in."""
     problem, domain, random = obstacle.problem, obstacle.problem.domain, Random("entry")
     x, inward = x.clone(), torch.zeros_like(x)
@@ -102,7 +102,7 @@ def _unsafe_entry(law: Law, obstacle: Constraint, x: Tensor, axis: int) -> Tenso
     return x[values.argmin()] if values.min() < 0 else None
 
 
-def _is_reachable(law: Law, obstacle: Constraint, x: Tensor) -> Tensor:
+def _is_reachable(law: ControlLaw, obstacle: Constraint, x: Tensor) -> Tensor:
     """As far as the barriers that do not depend on the position can tell."""
     reachable = torch.ones_like(x[:, 0], dtype=torch.bool)
     free = [a for own, a in enumerate(obstacle.axes) if own not in obstacle.shifted]

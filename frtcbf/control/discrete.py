@@ -9,9 +9,9 @@ from torch import Tensor
 
 from frtcbf.control.assembly import safe_samples
 from frtcbf.control.constraints import Constraint
-from frtcbf.control.hold import predict
 from frtcbf.control.safety_filter import SafetyFilter
 from frtcbf.control.status import FilterResult, Status
+from frtcbf.control.zero_order_hold import predict
 from frtcbf.support.errors import InputError
 from frtcbf.support.tensors import as_tensor, constant
 

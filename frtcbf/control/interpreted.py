@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from frtcbf.codegen.numpy_tape import Tape
-from frtcbf.control import hold
+from frtcbf.control import zero_order_hold
 from frtcbf.control.choice import OVERSHOOT
 from frtcbf.control.constraints import Constraint
-from frtcbf.control.law import Law
+from frtcbf.control.control_law import ControlLaw
 from frtcbf.control.status import FilterResult, Status
 from frtcbf.problem.symbolic_dynamics import SymbolicDynamics
 
@@ -103,7 +103,7 @@ class _Reading(NamedTuple):
 
 
 class InterpretedFilter:
-    def __init__(self, law: Law, models: list[_Model]) -> None:
+    def __init__(self, law: ControlLaw, models: list[_Model]) -> None:
         self.dt, self.models, self.weights, self.inputs = (
             law.dt,
             models,
@@ -114,7 +114,7 @@ class InterpretedFilter:
         self.largest = [max(-low, high) for low, high in self.bounds]
 
     @staticmethod
-    def build(law: Law) -> InterpretedFilter | None:
+    def build(law: ControlLaw) -> InterpretedFilter | None:
         models = [
             _Model(each, dynamics)
             for each in law.constraints
@@ -175,7 +175,7 @@ class InterpretedFilter:
 
     def _keep_steps(self, readings: list[_Reading], nominal: Floats, single: bool) -> Floats:
         cuts: list[Row] = []
-        for _ in range(hold.EXACT_CUTS + 2):
+        for _ in range(zero_order_hold.EXACT_CUTS + 2):
             u = self._nearest(nominal, cuts, single)
             steps = [(*self._step(reading, u), reading) for reading in readings]
             if all(step[0] >= 0 for step in steps):
@@ -183,7 +183,7 @@ class InterpretedFilter:
             surplus, slope, speed, d, reading = min(steps, key=lambda step: step[0])
             gain = self._effects(reading, u, d, slope, speed)
             need = _dot(gain, u) - surplus
-            tolerance = hold.TOLERANCE * reading.model.constraint.margin
+            tolerance = zero_order_hold.TOLERANCE * reading.model.constraint.margin
             cuts.append((gain, need, self._play(gain, 1 + abs(need), single) + tolerance))
         raise _Uncommon
 
@@ -198,7 +198,9 @@ class InterpretedFilter:
             end = [state + self.dt * rate for state, rate in zip(reading.x, speed, strict=True)]
             steps.append((*model.piece(index, end), speed, d))
         value, slope, speed, d = max(steps, key=lambda step: step[0])
-        spare = hold.retention(constraint, self.dt) * max(reading.value - constraint.margin, 0)
+        spare = zero_order_hold.retention(constraint, self.dt) * max(
+            reading.value - constraint.margin, 0
+        )
         return value - (constraint.margin + spare), slope, speed, d
 
     def _effects(
@@ -207,7 +209,7 @@ class InterpretedFilter:
         assert self.dt
         gain = []
         for j, (middle, half) in enumerate(zip(self.inputs.middle, self.inputs.half, strict=True)):
-            nudge = hold.NUDGE * (-half if u[j] > middle else half)
+            nudge = zero_order_hold.NUDGE * (-half if u[j] > middle else half)
             other = reading.model.midpoint_speed(
                 self.dt, reading, [*u[:j], u[j] + nudge, *u[j + 1 :], *d]
             )

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from frtcbf.codegen.compiler import compile_library, in_threads, templates
 from frtcbf.control.c_source import c_files
-from frtcbf.control.law import Decision, Law
+from frtcbf.control.control_law import ControlLaw, Decision
 from frtcbf.control.status import FilterResult, Status
 
 _STATUSES = tuple(Status)
@@ -36,7 +36,7 @@ def _compiled(header: str, source: str, compiler: str | None) -> ctypes.CDLL | N
 class NativeFilter:
     """Threads may share one."""
 
-    def __init__(self, law: Law, library: ctypes.CDLL) -> None:
+    def __init__(self, law: ControlLaw, library: ctypes.CDLL) -> None:
         self._law, self._library, self._one = law, library, library.filter_one
         self._controls = len(law.problem.controls)
         self._fixed = sum(not constraint.shifted for constraint in law.constraints)
@@ -47,7 +47,7 @@ class NativeFilter:
         )
 
     @staticmethod
-    def build(law: Law) -> NativeFilter | None:
+    def build(law: ControlLaw) -> NativeFilter | None:
         """None without a working compiler, or for dynamics that are a Python function."""
         if any(each.problem.function for each in law.constraints) or not law.problem.controls:
             return None

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from frtcbf.control.choice import Choice
 from frtcbf.control.constraints import Constraint, clearance, side_by_side, system_of
-from frtcbf.control.hold import midpoint_speed
 from frtcbf.control.rate import keep_rates
+from frtcbf.control.zero_order_hold import midpoint_speed
 from frtcbf.support.tensors import constant
 
 NEARLY_BACK = -0.01  # recovery only approaches W = 0, so this W counts as there

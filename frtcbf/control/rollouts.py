@@ -13,8 +13,8 @@ from frtcbf.control.safety_filter import SafetyFilter
 from frtcbf.control.status import Status
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
-from frtcbf.problem.room import Room
 from frtcbf.problem.sampling import shoot_rays
+from frtcbf.problem.scales import Scales
 from frtcbf.problem.schema import plain, record
 from frtcbf.proof.search import explore
 from frtcbf.support.devices import choose_device
@@ -105,8 +105,8 @@ class Simulation:
         if settings.controller not in ("zero", "random", "hostile"):
             self.expressions = expression_controller(self.problem, settings.controller)
         geometry = Geometry(self.problem)
-        room = Room(geometry)
-        self.duration = settings.duration or max(3 / room.rate, 10 / self.problem.gamma)
+        scales = Scales(geometry)
+        self.duration = settings.duration or max(3 / scales.rate, 10 / self.problem.gamma)
         self.steps = max(1, round(self.duration / settings.dt))
         if not settings.duration and self.steps > 200_000:
             raise InputError(
@@ -115,7 +115,7 @@ class Simulation:
                 "dt",
             )
         self.substeps = max(
-            1, min(100, round(2 * settings.dt * max(room.stiffness, room.rate) + 0.5))
+            1, min(100, round(2 * settings.dt * max(scales.stiffness, scales.rate) + 0.5))
         )
         self.starts = self._starts(geometry)
 

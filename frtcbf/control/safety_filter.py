@@ -12,8 +12,8 @@ from frtcbf.barrier.cbf import CBF
 from frtcbf.control.assembly import make_law, require_valid
 from frtcbf.control.choice import Choice
 from frtcbf.control.constraints import system_of
+from frtcbf.control.control_law import LARGEST_NOMINAL, ControlLaw, Decision
 from frtcbf.control.interpreted import InterpretedFilter
-from frtcbf.control.law import LARGEST_NOMINAL, Decision, Law
 from frtcbf.control.native import NativeFilter
 from frtcbf.control.status import FilterResult, Status
 from frtcbf.support.errors import InputError
@@ -59,7 +59,7 @@ class SafetyFilter:
         )
         self._follow(law)
 
-    def _follow(self, law: Law) -> None:
+    def _follow(self, law: ControlLaw) -> None:
         self.law, self.cbf = law, system_of(law.constraints).cbf
         self.states, self.controls = law.problem.domain.names, law.problem.controls.names
         self.barriers = tuple(each.name for each in law.constraints if not each.shifted)
@@ -69,7 +69,7 @@ class SafetyFilter:
         self._native = NativeFilter.build(law) if self._wants_native else None
         self._quick = self._native or InterpretedFilter.build(law)
 
-    def with_law(self, law: Law) -> "SafetyFilter":
+    def with_law(self, law: ControlLaw) -> "SafetyFilter":
         other = copy.copy(self)
         other._follow(law)
         return other

@@ -17,8 +17,8 @@ from frtcbf.grid.solver import solve
 from frtcbf.grid.value_iteration import input_pairs
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
-from frtcbf.problem.room import Room
 from frtcbf.problem.sampling import Level
+from frtcbf.problem.scales import Scales
 from frtcbf.support.errors import InputError
 from frtcbf.support.tensors import CPU, Random, constant
 
@@ -70,16 +70,16 @@ def coarse_kernel(geometry: Geometry) -> ValueFunction | None:
     return coarse_solution(geometry.problem, "brt", geometry.clearance)
 
 
-def doomed_by_grid(geometry: Geometry, room: Room, kernel: ValueFunction) -> list[float] | None:
+def doomed_by_grid(geometry: Geometry, scales: Scales, kernel: ValueFunction) -> list[float] | None:
     values = kernel.level_at(geometry.points).nan_to_num()
     order = values.argsort()[:64]
     suspects = geometry.points[order[values[order] < -_CLEARLY]]
-    return doomed_state(geometry, room, suspects, exhaustive=True) if len(suspects) else None
+    return doomed_state(geometry, scales, suspects, exhaustive=True) if len(suspects) else None
 
 
 @torch.no_grad()
 def doomed_state(
-    geometry: Geometry, room: Room, suspects: Tensor, *, exhaustive: bool = False
+    geometry: Geometry, scales: Scales, suspects: Tensor, *, exhaustive: bool = False
 ) -> list[float] | None:
     """A suspect that some constant disturbance drives out of X whatever the control does.
 
@@ -90,22 +90,27 @@ def doomed_state(
     # The strongest first, judged by what they do: an angle's extremes may do nothing.
     dynamics, first = geometry.problem.dynamics, suspects[0]
     u = constant(dynamics.controls.middle, first)
-    effects = (dynamics(first, u, pushes) - dynamics.undisturbed(first, u)) / room.size
+    effects = (dynamics(first, u, pushes) - dynamics.undisturbed(first, u)) / scales.size
     extremes = dynamics.disturbances.to_unit(pushes).norm(dim=-1)
     pushes = pushes[(effects.norm(dim=-1) + 1e-9 * extremes).argsort(descending=True)]
     for state in suspects[:: max(1, len(suspects) // 2)]:
         for push in pushes[:8]:
-            if _tree_dies(geometry, room, state, constant(controls, state), push, exhaustive):
+            if _tree_dies(geometry, scales, state, constant(controls, state), push, exhaustive):
                 return state.tolist()
     return None
 
 
 def _tree_dies(
-    geometry: Geometry, room: Room, state: Tensor, controls: Tensor, push: Tensor, exhaustive: bool
+    geometry: Geometry,
+    scales: Scales,
+    state: Tensor,
+    controls: Tensor,
+    push: Tensor,
+    exhaustive: bool,
 ) -> bool:
     """Follow every sequence of controls, merging states that all but coincide."""
     problem, random = geometry.problem, Random("tree")
-    dt, x = min(0.04 / room.rate, 0.3 / room.stiffness), state[None]
+    dt, x = min(0.04 / scales.rate, 0.3 / scales.stiffness), state[None]
     leaves = constant(problem.domain.may_leave, x) > 0
     hashing = random.indices(2**40, len(state))
     for _ in range(200):
@@ -121,7 +126,7 @@ def _tree_dies(
         # Cells shrink with the bundle, so the last survivors are told apart the most finely.
         # A random survivor of each cell goes on, which favours no direction.
         x = x[random.uniform(len(x)).argsort()]
-        cell = (x.amax(0) - x.amin(0)) / (100 if len(state) <= 2 else 30) + 1e-9 * room.size
+        cell = (x.amax(0) - x.amin(0)) / (100 if len(state) <= 2 else 30) + 1e-9 * scales.size
         keys = (((x - state) / cell).floor().long() * hashing).sum(-1)
         keys, order = keys.sort(stable=True)
         x = x[order[torch.cat([torch.ones_like(keys[:1]), keys.diff()]) != 0]]

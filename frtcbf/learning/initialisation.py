@@ -10,7 +10,7 @@ from frtcbf.barrier.network import Architecture, Barrier
 from frtcbf.barrier.saturation import sharpness_for
 from frtcbf.learning import ellipsoids
 from frtcbf.learning.conditions import FEW_STATES
-from frtcbf.learning.context import Context
+from frtcbf.learning.experiment import Experiment
 from frtcbf.learning.guide import MOST_GRID_STATES, Guide, grid_guide, policy_guide
 from frtcbf.learning.objective import ScaledObjective
 from frtcbf.learning.optimizers import make_optimizer
@@ -28,41 +28,45 @@ _CONVENIENT_RATE = 1.5  # times the mean rate at which the drift crosses the set
 
 
 def small_start(
-    context: Context, attempt: Attempt, previous: Barrier | None, random: Random
+    experiment: Experiment, attempt: Attempt, previous: Barrier | None, random: Random
 ) -> tuple[Barrier, Tensor]:
     """A barrier around C, and a cloud of states in its set."""
-    geometry, room, method = context.geometry, context.room, attempt.warm_start
+    geometry, scales, method = experiment.geometry, experiment.scales, attempt.warm_start
     if previous is not None and method == "previous":
         inside = explore(previous, geometry, 2048, random).inside
         if attempt.hidden != previous.architecture.hidden:
             return with_network(previous, attempt.hidden, attempt.beta, random), inside
         return previous, inside
-    cloud = lqr_cloud(geometry, room, random) if method in ("auto", "lqr") else None
+    cloud = lqr_cloud(geometry, scales, random) if method in ("auto", "lqr") else None
     if cloud is None and method == "lqr":
         raise InputError(
             "C holds no equilibrium that LQR can stabilise; use auto", "trainer.warm_start"
         )
     if cloud is None and method != "none":
-        cloud = context.policies.cloud(geometry.points, CLOUD, random)
+        cloud = experiment.policies.cloud(geometry.points, CLOUD, random)
     architecture = make_architecture(geometry, attempt.head, attempt.hidden, attempt.beta, cloud)
     cloud = geometry.points if cloud is None else cloud
     guess = ellipsoid_barrier(architecture, geometry, cloud)
     if attempt.head == "quadratic":
         return with_network(guess, attempt.hidden, attempt.beta, random), cloud
-    barrier = Barrier(architecture, context.dtype)
+    barrier = Barrier(architecture, experiment.dtype)
     barrier.initialise(random)
     if method != "none":
-        imitate(ScaledObjective(barrier, geometry, attempt.margin, room.rate), guess, cloud, random)
+        imitate(
+            ScaledObjective(barrier, geometry, attempt.margin, scales.rate), guess, cloud, random
+        )
     return barrier, cloud
 
 
 @torch.no_grad()
-def guided_start(context: Context, attempt: Attempt, random: Random) -> tuple[Barrier, Guide]:
+def guided_start(experiment: Experiment, attempt: Attempt, random: Random) -> tuple[Barrier, Guide]:
     """A guide, and an untrained barrier of the shape that it calls for."""
-    geometry, domain, guide = context.geometry, context.geometry.problem.domain, None
+    geometry, domain, guide = experiment.geometry, experiment.geometry.problem.domain, None
     if len(domain) <= MOST_GRID_STATES:
         guide = grid_guide(geometry.extent, geometry.initial_points, attempt.margin, random)
-    guide = guide or policy_guide(context.policies, geometry.initial_points, attempt.margin, random)
+    guide = guide or policy_guide(
+        experiment.policies, geometry.initial_points, attempt.margin, random
+    )
     # In many states, faults gather along a crease faster than they are found.
     if attempt.head == "paper" or len(domain) > FEW_STATES:
         guide = guide.in_one_piece()
@@ -78,7 +82,7 @@ def guided_start(context: Context, attempt: Attempt, random: Random) -> tuple[Ba
     else:  # a slight bowl keeps W down past the walls, where samples are few
         bowl = [0.3 if axis in domain.walls else 0.01 for axis in range(shape.features)]
         barrier.quadratic.weight.copy_(constant(tuple(bowl), barrier.reference).diag())
-    return barrier, guide.to(barrier.reference.to(context.dtype))
+    return barrier, guide.to(barrier.reference.to(experiment.dtype))
 
 
 def _saturation(geometry: Geometry, guide: Guide) -> float:
@@ -88,11 +92,13 @@ def _saturation(geometry: Geometry, guide: Guide) -> float:
     return sharpness_for(ratio) if ratio > 2 else 0.0
 
 
-def with_ellipsoids(context: Context, attempt: Attempt, valid: Barrier | None) -> Barrier | None:
+def with_ellipsoids(
+    experiment: Experiment, attempt: Attempt, valid: Barrier | None
+) -> Barrier | None:
     """A valid quadratic barrier, if there is one, and more pieces. None if they add too little."""
-    geometry, pieces = context.geometry, valid.pieces() if valid else []
+    geometry, pieces = experiment.geometry, valid.pieces() if valid else []
     shape = make_architecture(geometry, "quadratic", (), attempt.beta, geometry.extent.samples)
-    shape, random = pieces[0].architecture if pieces else shape, Random(context.settings.seed)
+    shape, random = pieces[0].architecture if pieces else shape, Random(experiment.settings.seed)
     added = ellipsoids.cover(geometry.extent, pieces, shape, attempt.margin, random)
     return Barrier.largest_of([*pieces, *added]) if added else None
 

@@ -10,7 +10,7 @@ from frtcbf.barrier.file import describe, rebuild
 from frtcbf.barrier.network import Barrier
 from frtcbf.learning import initialisation
 from frtcbf.learning.conditions import Conditions
-from frtcbf.learning.context import Context
+from frtcbf.learning.experiment import Experiment
 from frtcbf.learning.guide import Guide
 from frtcbf.learning.mining import Miner
 from frtcbf.learning.objective import PaperObjective, ScaledObjective
@@ -28,13 +28,13 @@ class Stage:
     """`origin` is what the attempt starts from: a guide, or a cloud of states around C."""
 
     def __init__(
-        self, context: Context, attempt: Attempt, barrier: Barrier, origin: Guide | Tensor
+        self, experiment: Experiment, attempt: Attempt, barrier: Barrier, origin: Guide | Tensor
     ) -> None:
         self.attempt, self.origin = attempt, origin
-        self.barrier = barrier.frozen(context.device, context.dtype).requires_grad_()
-        geometry, settings = context.geometry, context.settings
+        self.barrier = barrier.frozen(experiment.device, experiment.dtype).requires_grad_()
+        geometry, settings = experiment.geometry, experiment.settings
         # Checks see a running mean of the weights, which is free of the optimiser's jitter.
-        self.average = barrier.frozen(context.device, context.dtype)
+        self.average = barrier.frozen(experiment.device, experiment.dtype)
         self.memory = 0.0 if settings.loss.form == "paper" else _MEMORY
         self.sampler: Sampler | Miner
         self.objective: Any
@@ -49,7 +49,7 @@ class Stage:
             self.objective = PaperObjective(self.barrier, geometry, attempt.margin)
         else:
             self.objective = ScaledObjective(
-                self.barrier, geometry, attempt.margin, context.room.rate
+                self.barrier, geometry, attempt.margin, experiment.scales.rate
             )
 
     def follow(self, now: Schedule) -> None:
@@ -73,27 +73,31 @@ class Stage:
         }
 
 
-def restore_stage(context: Context, state: dict[str, Any], weights: dict[str, Tensor]) -> Stage:
+def restore_stage(
+    experiment: Experiment, state: dict[str, Any], weights: dict[str, Tensor]
+) -> Stage:
     barrier = rebuild(state["average"]["architecture"], weights)
     origin = Guide(**state["guide"]) if "guide" in state else state["cloud"]
-    stage = Stage(context, Attempt(**state["attempt"]), barrier, origin)
+    stage = Stage(experiment, Attempt(**state["attempt"]), barrier, origin)
     stage.average.load_state_dict(state["average"]["weights"])
     sampler = state["samplers"][ranks.rank() % len(state["samplers"])]
     stage.sampler.state = {name: part.to(stage.barrier.reference) for name, part in sampler.items()}
     return stage
 
 
-def begin_stage(context: Context, attempt: Attempt, index: int, previous: Barrier | None) -> Stage:
+def begin_stage(
+    experiment: Experiment, attempt: Attempt, index: int, previous: Barrier | None
+) -> Stage:
     """Rank 0 makes the start and hands it to the others."""
 
     def start() -> tuple[dict[str, Any], dict[str, Tensor], Guide | Tensor]:
-        random = Random("start", context.settings.seed, index)
+        random = Random("start", experiment.settings.seed, index)
         origin: Guide | Tensor
         if attempt.kind == "guided":
-            barrier, origin = initialisation.guided_start(context, attempt, random)
+            barrier, origin = initialisation.guided_start(experiment, attempt, random)
         else:
-            barrier, origin = initialisation.small_start(context, attempt, previous, random)
+            barrier, origin = initialisation.small_start(experiment, attempt, previous, random)
         return describe(barrier.architecture), barrier.state_dict(), origin
 
     architecture, weights, origin = ranks.from_first(start)
-    return Stage(context, attempt, rebuild(architecture, weights), origin)
+    return Stage(experiment, attempt, rebuild(architecture, weights), origin)

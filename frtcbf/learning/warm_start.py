@@ -5,25 +5,28 @@ from torch import Tensor
 
 from frtcbf.learning.equilibria import Linearisation
 from frtcbf.problem.geometry import Geometry
-from frtcbf.problem.room import Room
+from frtcbf.problem.scales import Scales
 from frtcbf.support.tensors import Random, unit
 
 CLOUD = 4096
 
 
-def lqr_cloud(geometry: Geometry, room: Room, random: Random) -> Tensor | None:
+def lqr_cloud(geometry: Geometry, scales: Scales, random: Random) -> Tensor | None:
     """The LQR ellipsoid that just holds C. None without a stabilisable equilibrium in C."""
-    problem, count = geometry.problem, len(room.size)
-    linearisation = Linearisation(problem, room.size, room.rate)
-    for point in linearisation.equilibria(room.center[None]):
-        equilibrium, offset = point[:count] * room.size, point[:count] - room.center / room.size
+    problem, count = geometry.problem, len(scales.size)
+    linearisation = Linearisation(problem, scales.size, scales.rate)
+    for point in linearisation.equilibria(scales.center[None]):
+        equilibrium, offset = (
+            point[:count] * scales.size,
+            point[:count] - scales.center / scales.size,
+        )
         is_near = problem.initial.level(equilibrium) >= 0 or offset.norm() < 0.05
         if is_near and (regulator := linearisation.regulator(point)):
             factor = regulator[0]
-            radius = ((room.initial_offsets / room.size - offset) @ factor).norm(dim=-1).max()
+            radius = ((scales.initial_offsets / scales.size - offset) @ factor).norm(dim=-1).max()
             radius = radius.clamp(min=0.1 * factor.diagonal().min())
             ball = unit(random.normal(CLOUD, count)) * random.uniform(CLOUD, 1) ** (1 / count)
-            return problem.domain.wrap(equilibrium + radius * ball @ factor.inverse() * room.size)
+            return problem.domain.wrap(equilibrium + radius * ball @ factor.inverse() * scales.size)
     return None
 
 

@@ -74,7 +74,7 @@ def shared_search(barrier: Barrier, geometry: Geometry, key: object, effort: int
     )
 
 
-class Judge:
+class Verifier:
     """Decides one barrier. It takes nothing on trust, and its `findings` serve training."""
 
     def __init__(
@@ -255,14 +255,14 @@ def check(
     """
     subject = CBF(cbf.barrier, problem or cbf.problem)
     barrier, geometry = subject.on(torch.device(device)), Geometry(subject.problem)
-    judge = Judge(barrier, geometry, settings or ProofSettings(), ("verify", seed))
+    verifier = Verifier(barrier, geometry, settings or ProofSettings(), ("verify", seed))
     path, claim = Path(checkpoint) if checkpoint else None, claim_id(barrier, subject.problem)
     if path and ranks.from_first(path.exists):
         stored = ranks.from_first(lambda: Unfinished.load(path, claim))  # no other file is replaced
-        judge.unfinished = stored if resume else judge.unfinished
-    verdict = judge.decide(progress=progress)
+        verifier.unfinished = stored if resume else verifier.unfinished
+    verdict = verifier.decide(progress=progress)
     if path:
-        judge.leave_proof(path)
+        verifier.leave_proof(path)
     if verdict.is_valid and geometry.review.mistakes and subject.problem.differences(cbf.problem):
         own = Geometry(cbf.problem).review.mistakes
         for mistake in geometry.review.mistakes:

@@ -15,8 +15,8 @@ from torch import Tensor
 from frtcbf.barrier.cbf import CBF
 from frtcbf.grid.solution import ValueFunction
 from frtcbf.problem.geometry import Geometry
-from frtcbf.problem.room import Room
 from frtcbf.problem.sampling import Level
+from frtcbf.problem.scales import Scales
 from frtcbf.proof.search import affordable, explore
 from frtcbf.report.drawing import (
     SAVABLE_FILL,
@@ -45,7 +45,7 @@ class BarrierPlots:
             self.barrier, geometry, affordable(3000, self.barrier), Random("report")
         )
         self.bounds = padded_bounds(domain, torch.cat([self.safe.boundary, geometry.points]))
-        self.center = domain.clamp(tidy_center(geometry.points, Room(geometry).center))
+        self.center = domain.clamp(tidy_center(geometry.points, Scales(geometry).center))
         self.planes = planes(domain, self.center, self.bounds)
         # h_X has no natural height, so it is drawn at one that clears W on C.
         ratios = self.barrier(geometry.points) / geometry.clearance(geometry.points)

@@ -7,7 +7,7 @@ import torch
 from frtcbf.barrier.network import Barrier
 from frtcbf.grid.kernel import fitted_kernel
 from frtcbf.grid.solution import ValueFunction
-from frtcbf.learning.context import Context
+from frtcbf.learning.experiment import Experiment
 from frtcbf.problem.sampling import Level
 from frtcbf.support.tensors import in_chunks
 
@@ -19,26 +19,26 @@ class Savable(NamedTuple):
     level: Level
 
 
-def savable(context: Context, coarse: ValueFunction | None) -> Savable | None:
+def savable(experiment: Experiment, coarse: ValueFunction | None) -> Savable | None:
     """A run that does not grow is meant to be quick, and makes do with the `coarse` kernel."""
-    kernel = fitted_kernel(context.geometry.extent) if context.settings.grows else coarse
+    kernel = fitted_kernel(experiment.geometry.extent) if experiment.settings.grows else coarse
     if kernel is not None:
         return Savable("grid", kernel.level_at)
-    return by_policies(context) if context.settings.grows else None
+    return by_policies(experiment) if experiment.settings.grows else None
 
 
-def by_policies(context: Context) -> Savable:
-    return Savable("policies", lambda x: context.policies.values(x).amax(-1))
+def by_policies(experiment: Experiment) -> Savable:
+    return Savable("policies", lambda x: experiment.policies.values(x).amax(-1))
 
 
 @torch.no_grad()
 def coverage(
-    context: Context, barrier: Barrier, share_of_constraint: float, most: Savable | None
+    experiment: Experiment, barrier: Barrier, share_of_constraint: float, most: Savable | None
 ) -> dict[str, Any]:
     """Of a valid barrier, so all of S counts as savable whatever the estimate says."""
     if most is None:
         return {"share_of_savable": None, "savable_by": None}
-    x = context.geometry.extent.samples[: None if most.method == "grid" else _POLICY_SAMPLES]
+    x = experiment.geometry.extent.samples[: None if most.method == "grid" else _POLICY_SAMPLES]
     safe = in_chunks(barrier, x) >= 0
     counted = int((safe | (most.level(x) >= 0)).sum())
     # A speck of a set is measured far better by its own samples.

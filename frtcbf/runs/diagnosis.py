@@ -4,7 +4,7 @@ import torch
 
 from frtcbf.grid.kernel import fitted_kernel
 from frtcbf.grid.viability import doomed_state
-from frtcbf.learning.context import Context
+from frtcbf.learning.experiment import Experiment
 from frtcbf.proof.verdict import Verdict
 from frtcbf.runs.coverage import Savable, by_policies
 
@@ -15,7 +15,7 @@ _LOSS = 0.1  # of the distance from X's edge
 
 
 def diagnose(
-    context: Context,
+    experiment: Experiment,
     verdict: Verdict,
     history: list[tuple[str, str]],
     most: Savable | None,
@@ -27,18 +27,18 @@ def diagnose(
         return "No violation was found, but the proof needs more time: raise proof.seconds."
     if verdict.proof and verdict.counterexample:
         return f"Only the proof saw this violation. Check the dynamics near it, or {_MORE}."
-    most = most or by_policies(context)
-    if cause := _unsavable(context, most):
+    most = most or by_policies(experiment)
+    if cause := _unsavable(experiment, most):
         return cause
-    if context.settings.loss.form == "paper":
+    if experiment.settings.loss.form == "paper":
         return "The paper's recipe has no margins and seldom ends valid; use the default one."
-    if len(outcomes) < context.settings.trainer.attempts and "guided" not in dict(history):
-        hidden = context.settings.model.hidden
+    if len(outcomes) < experiment.settings.trainer.attempts and "guided" not in dict(history):
+        hidden = experiment.settings.model.hidden
         shape = " Or leave out model.hidden, so that W may bend." * (
             hidden is not None and not hidden
         )
         return f"Training was cut short; {_MORE}.{shape}"
-    if cause := _no_margin(context, most):
+    if cause := _no_margin(experiment, most):
         return cause
     where = "" if verdict.counterexample is None else " near the state above"
     return (
@@ -47,8 +47,8 @@ def diagnose(
     )
 
 
-def _unsavable(context: Context, most: Savable) -> str:
-    geometry, x = context.geometry, context.geometry.initial_points
+def _unsavable(experiment: Experiment, most: Savable) -> str:
+    geometry, x = experiment.geometry, experiment.geometry.initial_points
     if not len(x):
         if not (most.level(geometry.extent.samples[:4096]) >= 0).any():
             return (
@@ -59,16 +59,16 @@ def _unsavable(context: Context, most: Savable) -> str:
     suspects = x[values.argsort()[:256]]
     if most.method != "grid" and values.min() >= 0:  # a grid may be wrong either way
         return ""
-    state = doomed_state(geometry, context.room, suspects)
+    state = doomed_state(geometry, experiment.scales, suspects)
     if state is None:
         return ""
     where = geometry.problem.domain.describe(state)
     return f"C is probably not viable: no control tried keeps ({where}) in X. {NOT_VIABLE_REMEDY}"
 
 
-def _no_margin(context: Context, most: Savable) -> str:
+def _no_margin(experiment: Experiment, most: Savable) -> str:
     """A state that a slight disturbance would doom can be held at best, never pushed inward."""
-    geometry, x = context.geometry, context.geometry.points
+    geometry, x = experiment.geometry, experiment.geometry.points
     harder = fitted_kernel(geometry.extent, _SLACK) if most.method == "grid" else None
     if harder is None:
         return ""

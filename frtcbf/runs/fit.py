@@ -17,15 +17,15 @@ from frtcbf.barrier.file import FILE_NAME
 from frtcbf.barrier.network import Barrier
 from frtcbf.grid.solution import ValueFunction
 from frtcbf.grid.viability import coarse_kernel, doomed_by_grid
-from frtcbf.learning.context import Context
+from frtcbf.learning.experiment import Experiment
 from frtcbf.learning.settings import Settings
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
 from frtcbf.problem.review import ProblemWarning
-from frtcbf.problem.room import Room
+from frtcbf.problem.scales import Scales
 from frtcbf.proof.loading import load, recheck
 from frtcbf.proof.statistics import safe_set_size
-from frtcbf.proof.verdict import Judge, Verdict
+from frtcbf.proof.verdict import Verdict, Verifier
 from frtcbf.report.page import REPORT, write_report
 from frtcbf.runs.coverage import coverage, savable
 from frtcbf.runs.diagnosis import NOT_VIABLE_REMEDY, diagnose
@@ -101,9 +101,9 @@ def run_rank(job: Job, device: torch.device) -> Run:
         raise InputError(
             "the paper's head is built on it; add it, or use model=auto", "sets.initial"
         )
-    context = Context(geometry, Room(geometry), job.settings, device)
+    experiment = Experiment(geometry, Scales(geometry), job.settings, device)
     with contextlib.ExitStack() as stack:
-        kernel = ranks.from_first(lambda: _require_viable(context))
+        kernel = ranks.from_first(lambda: _require_viable(experiment))
         folder = ranks.from_first(lambda: _open_folder(job, stack))
         saved = ranks.from_first(
             lambda: read_checkpoint(folder) if (folder / CHECKPOINT).exists() else None
@@ -121,7 +121,7 @@ def run_rank(job: Job, device: torch.device) -> Run:
         step = saved["progress"]["total_steps"] if saved else 0
         tracker, exit_code = Tracker(folder, job.settings.logger, config, step), 1
         try:
-            training = Training(context, folder, tracker, saved, started)
+            training = Training(experiment, folder, tracker, saved, started)
             run = _conclude(training, training.run(), kernel)
             exit_code = 0
             return run
@@ -146,19 +146,19 @@ def _require_same_function(saved: dict[str, Any], problem: Problem) -> None:
         )
 
 
-def _require_viable(context: Context) -> ValueFunction | None:
-    if not context.settings.trainer.check_viability:
+def _require_viable(experiment: Experiment) -> ValueFunction | None:
+    if not experiment.settings.trainer.check_viability:
         return None
-    kernel = coarse_kernel(context.geometry)
+    kernel = coarse_kernel(experiment.geometry)
     state = (
         kernel
-        and context.geometry.problem.has_initial
-        and doomed_by_grid(context.geometry, context.room, kernel)
+        and experiment.geometry.problem.has_initial
+        and doomed_by_grid(experiment.geometry, experiment.scales, kernel)
     )
     if state:
         raise InputError(
             "it is not inside the viability kernel of X: no control can save "
-            f"({context.geometry.problem.domain.describe(state)}). {NOT_VIABLE_REMEDY} "
+            f"({experiment.geometry.problem.domain.describe(state)}). {NOT_VIABLE_REMEDY} "
             "To train anyway, set trainer.check_viability=false.",
             "sets.initial",
         )
@@ -181,52 +181,54 @@ def _stored_run(folder: Path, problem: Problem) -> Run:
 
 def _final_verdict(training: Training) -> tuple[CBF, Verdict]:
     """That of the last valid barrier; without one, the best barrier is judged now."""
-    context, progress = training.context, training.progress
+    experiment, progress = training.experiment, training.progress
     assert progress.best is not None
     barrier = progress.best_barrier()
     if progress.has_valid:
         verdict = Verdict(**progress.best["verdict"])
     else:
-        settings = context.settings
-        judge = Judge(barrier.frozen(context.device), context.geometry, settings.proof, "final")
-        verdict = judge.decide(trial=progress.trials, progress=settings.trainer.progress_bar)
+        settings = experiment.settings
+        verifier = Verifier(
+            barrier.frozen(experiment.device), experiment.geometry, settings.proof, "final"
+        )
+        verdict = verifier.decide(trial=progress.trials, progress=settings.trainer.progress_bar)
         training.stop_if_signalled()
-        verdict.safe_set = safe_set_size(barrier, context.geometry)
+        verdict.safe_set = safe_set_size(barrier, experiment.geometry)
     return CBF(barrier, training.problem, verdict.verdict), verdict
 
 
 def _conclude(training: Training, ending: str, kernel: ValueFunction | None) -> Run:
-    context, progress, folder = training.context, training.progress, training.folder
+    experiment, progress, folder = training.experiment, training.progress, training.folder
     cbf, verdict = _final_verdict(training)
     architecture, result = cbf.barrier.architecture, verdict.to_result(cbf.problem)
     result["training"] = {
-        "seed": context.settings.seed,
+        "seed": experiment.settings.seed,
         "ending": ending,
         "steps": progress.total_steps,
         "attempts": progress.attempt + (training.stage is not None),
         "history": [list(entry) for entry in progress.history],
         "growth_rounds": sum(kind != "small" for kind, _ in progress.history),
-        "grown": training.is_done and context.settings.grows,
+        "grown": training.is_done and experiment.settings.grows,
         "seconds": time.monotonic() - training.started,
         "proof_seconds": progress.proof_seconds,
         "head": architecture.head,
         "hidden": list(architecture.hidden),
         "pieces": architecture.pieces,
-        "device": context.device.type,
+        "device": experiment.device.type,
         "ranks": ranks.count(),
     }
     result["diagnosis"] = result["larger"] = None
     if ranks.rank() == 0:
         cbf.save(folder / FILE_NAME)
-        most = savable(context, kernel)
+        most = savable(experiment, kernel)
 
         def size(barrier: Barrier, found: dict[str, Any]) -> dict[str, Any]:
-            return found | coverage(context, barrier, found["share_of_constraint"], most)
+            return found | coverage(experiment, barrier, found["share_of_constraint"], most)
 
         if verdict.is_valid:
             result["safe_set"] = size(cbf.barrier, result["safe_set"])
         else:
-            result["diagnosis"] = diagnose(context, verdict, progress.history, most)
+            result["diagnosis"] = diagnose(experiment, verdict, progress.history, most)
         if larger := progress.larger:
             found = {key: larger["verdict"][key] for key in ("verdict", "reason", "statistics")}
             measured = size(unpack(larger), larger["verdict"]["safe_set"])
@@ -235,7 +237,7 @@ def _conclude(training: Training, ending: str, kernel: ValueFunction | None) -> 
         pictures = write_report(
             folder,
             cbf,
-            context.geometry,
+            experiment.geometry,
             result,
             verdict.boxes,
             read_metrics(folder),

@@ -16,15 +16,15 @@ from frtcbf.barrier.cbf import CBF
 from frtcbf.barrier.file import FILE_NAME
 from frtcbf.barrier.network import Barrier
 from frtcbf.learning import plan
-from frtcbf.learning.context import Context
 from frtcbf.learning.data import BarrierData
+from frtcbf.learning.experiment import Experiment
 from frtcbf.learning.initialisation import with_ellipsoids
 from frtcbf.learning.module import BarrierModule
 from frtcbf.learning.stage import Stage, begin_stage, restore_stage
 from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL, Findings
 from frtcbf.proof.statistics import safe_set_size
 from frtcbf.proof.unfinished import usual_path
-from frtcbf.proof.verdict import CONDITION_NAMES, Judge, Verdict, shared_search
+from frtcbf.proof.verdict import CONDITION_NAMES, Verdict, Verifier, shared_search
 from frtcbf.runs.callbacks import Supervisor
 from frtcbf.runs.keeping import keep_valid
 from frtcbf.runs.launch import fit_module
@@ -53,14 +53,14 @@ def _is_near_miss(findings: Findings, rate: float) -> bool:
 class Training:
     def __init__(
         self,
-        context: Context,
+        experiment: Experiment,
         folder: Path,
         tracker: Tracker,
         saved: dict[str, Any] | None,
         started: float,
     ) -> None:
-        self.context, self.folder, self.tracker = context, folder, tracker
-        self.settings, self.problem = context.settings, context.geometry.problem
+        self.experiment, self.folder, self.tracker = experiment, folder, tracker
+        self.settings, self.problem = experiment.settings, experiment.geometry.problem
         self.progress = Progress(**saved["progress"]) if saved else Progress()
         self.started = started - self.progress.seconds
         self.diverged, self.is_done, self.threads = False, False, torch.get_num_threads()
@@ -68,7 +68,7 @@ class Training:
         self.optimizer: torch.optim.Optimizer | None = None
         self.optimizer_state: dict[str, Any] | None = None
         if saved and saved["stage"]:
-            self.stage = restore_stage(context, saved["stage"], saved["state_dict"])
+            self.stage = restore_stage(experiment, saved["stage"], saved["state_dict"])
             (self.optimizer_state,) = saved["optimizer_states"]
 
     def run(self) -> str:
@@ -106,7 +106,7 @@ class Training:
                 BarrierModule(self.stage, self.settings, progress, self.optimizer_state),
                 BarrierData(self.stage.sampler, self.settings.seed, progress, last),
                 Supervisor(self, last),
-                self.context.device,
+                self.experiment.device,
             )
             if self.diverged:
                 self._end_attempt(self.stage.attempt, "diverged")
@@ -118,7 +118,7 @@ class Training:
             for packed in (progress.best if progress.has_valid else None, progress.near_miss)
         )
         now = plan.Situation(
-            progress.history, valid or None, near_miss or None, self.context.has_regulator
+            progress.history, valid or None, near_miss or None, self.experiment.has_regulator
         )
         return plan.next_attempt(self.problem, self.settings, now)
 
@@ -148,7 +148,7 @@ class Training:
     def _begin_stage(self, attempt: plan.Attempt) -> None:
         progress = self.progress
         previous = unpack(progress.near_miss) if progress.near_miss else None
-        self.stage = begin_stage(self.context, attempt, progress.attempt, previous)
+        self.stage = begin_stage(self.experiment, attempt, progress.attempt, previous)
         self._keep_invalid(self.stage.barrier, -float("inf"))
         self.save()
 
@@ -165,12 +165,17 @@ class Training:
 
         def design() -> dict[str, Any] | None:
             valid = progress.best_barrier() if progress.has_valid else None
-            barrier = with_ellipsoids(self.context, attempt, valid)
+            barrier = with_ellipsoids(self.experiment, attempt, valid)
             return None if barrier is None else pack(barrier)
 
         if packed := ranks.from_first(design):
-            barrier, key = unpack(packed).to(self.context.device), ("ellipsoids", progress.attempt)
-            verdict = self._judge(barrier, shared_search(barrier, self.context.geometry, key), key)
+            barrier, key = (
+                unpack(packed).to(self.experiment.device),
+                ("ellipsoids", progress.attempt),
+            )
+            verdict = self._judge(
+                barrier, shared_search(barrier, self.experiment.geometry, key), key
+            )
             outcome = verdict.verdict
             self._keep_invalid(barrier, -1.0)
         elif progress.best is None and (
@@ -205,7 +210,7 @@ class Training:
     def _examine(self, stage: Stage) -> bool:
         progress, attempt = self.progress, stage.attempt
         barrier, key = (
-            stage.average.frozen(self.context.device),
+            stage.average.frozen(self.experiment.device),
             (self.settings.seed, progress.total_steps),
         )
         ends, verdict = progress.step in (attempt.steps, *attempt.ends), None
@@ -220,14 +225,14 @@ class Training:
             if condition != INITIAL or self.problem.has_initial:
                 stage.sampler.remember(condition, findings.states[condition])
         if verdict and verdict.condition is not None:
-            state = self.context.geometry.points.new_tensor(verdict.counterexamples * 8)
+            state = self.experiment.geometry.points.new_tensor(verdict.counterexamples * 8)
             stage.sampler.remember(verdict.condition, state)
-            self.context.geometry.require_defined(state[self.problem.initial.level(state) >= 0])
+            self.experiment.geometry.require_defined(state[self.problem.initial.level(state) >= 0])
         self._keep_invalid(barrier, min(score, 0.0) if verdict else score)
         if progress.step < attempt.steps and not (verdict and verdict.is_valid):
             return False
         if attempt.kind == "small":
-            is_near = _is_near_miss(findings, self.context.room.rate)
+            is_near = _is_near_miss(findings, self.experiment.scales.rate)
             progress.near_miss = pack(barrier) if is_near else None
         self._end_attempt(attempt, verdict.verdict if verdict else "unknown")
         return True
@@ -243,7 +248,7 @@ class Training:
         targets = stage.objective.targets
         is_dear = decides and len(self.problem.domain) > 4 and self.progress.attempt > 0
         for effort in (1, _SECOND_LOOK)[: 1 + is_dear]:
-            findings = shared_search(barrier, self.context.geometry, key, effort)
+            findings = shared_search(barrier, self.experiment.geometry, key, effort)
             score = min(findings.margins[name] / (targets[name] or 1.0) for name in targets)
             if score <= _LAST_CHANCE:
                 break
@@ -255,26 +260,26 @@ class Training:
         stage, progress = self.stage, self.progress
         if stage is None or progress.has_valid or progress.step == progress.checked_step:
             return
-        barrier = stage.average.frozen(self.context.device)
+        barrier = stage.average.frozen(self.experiment.device)
         self._keep_invalid(barrier, self._search(stage, barrier, "latest")[1])
 
     def _judge(self, barrier: Barrier, findings: Findings, key: object) -> Verdict:
         """A valid barrier is kept, unless there is a better one."""
         self.save()  # a proof can take minutes
-        progress, geometry, settings = self.progress, self.context.geometry, self.settings.proof
+        progress, geometry, settings = self.progress, self.experiment.geometry, self.settings.proof
         if self._is_hard_to_judge():
             seconds = _SHORT_PROOF if settings.seconds is None else settings.seconds
             settings = dataclasses.replace(settings, seconds=seconds)
-        judge = Judge(barrier, geometry, settings, key)
+        verifier = Verifier(barrier, geometry, settings, key)
         with threads(self.threads):
-            verdict = judge.decide(
+            verdict = verifier.decide(
                 findings, progress.trials, self.settings.trainer.progress_bar, _COUNTEREXAMPLES
             )
         self.stop_if_signalled()
         progress.trials += 1
         progress.proof_seconds += verdict.proof["seconds"] if verdict.proof else 0.0
         if verdict.is_valid:
-            judge.leave_proof(usual_path(self.folder, barrier, self.problem))
+            verifier.leave_proof(usual_path(self.folder, barrier, self.problem))
             verdict.safe_set = ranks.gather(safe_set_size(barrier, geometry))[0]
             keep_valid(progress, CBF(barrier, self.problem, verdict.verdict), verdict, self.folder)
         return verdict

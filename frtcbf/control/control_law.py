@@ -8,10 +8,10 @@ from torch import Tensor
 
 from frtcbf.control.choice import Choice
 from frtcbf.control.constraints import Constraint, Reading, side_by_side, system_of, without_broken
-from frtcbf.control.hold import keep_steps, step_surplus
 from frtcbf.control.rate import keep_rates, rate_surplus
 from frtcbf.control.recovery import NEARLY_BACK, Recovery
 from frtcbf.control.status import Status
+from frtcbf.control.zero_order_hold import keep_steps, step_surplus
 from frtcbf.problem.problem import Problem
 from frtcbf.support.tensors import constant
 
@@ -26,7 +26,7 @@ class Decision(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Law:
+class ControlLaw:
     """The obstacles' constraint, if any, is the last. Without `recovery`, the nominal control
     passes outside S."""
 

@@ -7,7 +7,7 @@ from frtcbf.problem.sampling import shoot_rays
 from frtcbf.support.tensors import Random, constant
 
 
-class Room:
+class Scales:
     """The middle of C, how far each state can move from there, and how fast it does."""
 
     def __init__(self, geometry: Geometry) -> None:

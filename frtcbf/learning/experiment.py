@@ -10,16 +10,16 @@ from frtcbf.learning.policies import Policies
 from frtcbf.learning.settings import Settings
 from frtcbf.learning.warm_start import lqr_cloud
 from frtcbf.problem.geometry import Geometry
-from frtcbf.problem.room import Room
+from frtcbf.problem.scales import Scales
 from frtcbf.support.tensors import Random
 
 _FAR_FROM_ZERO = 30  # sizes; beyond that, float32 blurs a state
 
 
 @dataclass(frozen=True)
-class Context:
+class Experiment:
     geometry: Geometry
-    room: Room
+    scales: Scales
     settings: Settings
     device: torch.device
 
@@ -27,13 +27,13 @@ class Context:
     def dtype(self) -> torch.dtype:
         precision = str(self.settings.trainer.precision)
         if precision == "auto":
-            is_far = (self.room.center.abs() / self.room.size).max() > _FAR_FROM_ZERO
+            is_far = (self.scales.center.abs() / self.scales.size).max() > _FAR_FROM_ZERO
             precision = "64" if is_far else "32"
         return torch.float64 if precision == "64" else torch.float32
 
     @cached_property
     def has_regulator(self) -> bool:
-        return lqr_cloud(self.geometry, self.room, Random("regulator")) is not None
+        return lqr_cloud(self.geometry, self.scales, Random("regulator")) is not None
 
     @cached_property
     def policies(self) -> Policies:
