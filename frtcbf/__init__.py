@@ -10,16 +10,19 @@ if TYPE_CHECKING:
     from frtcbf.control.status import FilterResult, Status
     from frtcbf.control.wrappers import SafetyWrapper as SafetyWrapper
     from frtcbf.grid import GridSettings, ValueFunction, solve
+    from frtcbf.learning.data import BarrierDataModule
+    from frtcbf.learning.module import BarrierModule
     from frtcbf.learning.settings import Settings
     from frtcbf.problem.problem import Problem
     from frtcbf.problem.review import ProblemWarning
     from frtcbf.proof.loading import load
     from frtcbf.proof.settings import ProofSettings
     from frtcbf.proof.verdict import Verdict, check
-    from frtcbf.runs.fit import Run, fit
+    from frtcbf.runs.fit import fit
+    from frtcbf.runs.result import Run
     from frtcbf.support.errors import FrtcbfError, InputError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Imported on first use: a robot that loads a barrier should not wait for Lightning.
 _HOMES = {
@@ -30,7 +33,10 @@ _HOMES = {
     "control.wrappers": ("SafetyWrapper",),  # not in __all__: it needs the gym extra
     "support.errors": ("FrtcbfError", "InputError"),
     "grid": ("GridSettings", "ValueFunction", "solve"),
-    "runs.fit": ("Run", "fit"),
+    "learning.data": ("BarrierDataModule",),
+    "learning.module": ("BarrierModule",),
+    "runs.fit": ("fit",),
+    "runs.result": ("Run",),
     "learning.settings": ("Settings",),
     "problem.problem": ("Problem",),
     "problem.review": ("ProblemWarning",),
@@ -39,9 +45,10 @@ _HOMES = {
     "proof.verdict": ("Verdict", "check"),
 }
 __all__ = [
-    "CBF", "FilterResult", "FilterWarning", "FrtcbfError", "GridSettings", "InputError", "Problem",
-    "ProblemWarning", "ProofSettings", "Run", "SafetyFilter", "Settings", "Status", "ValueFunction",
-    "Verdict", "check", "fit", "load", "solve",
+    "CBF", "BarrierDataModule", "BarrierModule", "FilterResult", "FilterWarning", "FrtcbfError",
+    "GridSettings", "InputError", "Problem", "ProblemWarning", "ProofSettings", "Run",
+    "SafetyFilter", "Settings", "Status", "ValueFunction", "Verdict", "check", "fit", "load",
+    "solve",
 ]  # fmt: skip
 
 

@@ -2,3 +2,4 @@ mode: auto
 project: frtcbf
 entity: null
 every: 10
+tensorboard: false

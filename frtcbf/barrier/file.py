@@ -130,3 +130,15 @@ def read_barrier(path: Path) -> tuple[Barrier, dict[str, Any]]:
         }
     except (ValueError, LookupError, TypeError, RuntimeError, ZeroDivisionError) as error:
         raise refuse(f"was altered or damaged ({error}); restore it or train again") from error
+
+
+def pack(barrier: Barrier) -> dict[str, Any]:
+    """As plain data, for a checkpoint or another process."""
+    return {
+        "architecture": describe(barrier.architecture),
+        "weights": barrier.frozen().state_dict(),
+    }
+
+
+def unpack(packed: dict[str, Any]) -> Barrier:
+    return rebuild(packed["architecture"], packed["weights"]).frozen()

@@ -28,7 +28,7 @@ def compile_library(
             command = [*compiler, *flags, *tuning, "-fno-fast-math", "-shared", "-fPIC", *units]
             with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
                 for name, text in sources.items():
-                    Path(folder, name).write_text(text)
+                    Path(folder, name).write_text(text, encoding="utf-8")
                 subprocess.run(
                     [*command, "-o", "library.so", "-lm"],
                     cwd=folder,
@@ -47,7 +47,8 @@ def compile_library(
 def templates(package: str) -> dict[str, str]:
     """The C files that a package ships."""
     shipped = (files(package) / "templates").iterdir()
-    return {file.name: file.read_text() for file in shipped if file.name.endswith((".c", ".h"))}
+    sources = (file for file in shipped if file.name.endswith((".c", ".h")))
+    return {file.name: file.read_text(encoding="utf-8") for file in sources}
 
 
 @cache

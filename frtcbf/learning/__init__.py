@@ -1,1 +1,1 @@
-"""Training a barrier until it is valid."""
+"""The method alone: the Lightning module and its data, losses, samplers and guides."""

@@ -1,6 +1,6 @@
-"""What stays the same through a run."""
+"""A problem with the settings for it, and what all attempts at it share."""
 
-from dataclasses import dataclass
+import warnings
 from functools import cached_property
 
 import torch
@@ -10,18 +10,29 @@ from frtcbf.learning.policies import Policies
 from frtcbf.learning.settings import Settings
 from frtcbf.learning.warm_start import lqr_cloud
 from frtcbf.problem.geometry import Geometry
+from frtcbf.problem.problem import Problem
+from frtcbf.problem.review import ProblemWarning
 from frtcbf.problem.scales import Scales
-from frtcbf.support.tensors import Random
+from frtcbf.support import ranks
+from frtcbf.support.errors import InputError
+from frtcbf.support.tensors import CPU, Random
 
 _FAR_FROM_ZERO = 30  # sizes; beyond that, float32 blurs a state
 
 
-@dataclass(frozen=True)
 class Experiment:
-    geometry: Geometry
-    scales: Scales
-    settings: Settings
-    device: torch.device
+    def __init__(self, problem: Problem, settings: Settings, device: torch.device = CPU) -> None:
+        """It refuses a problem that can have no barrier, or that misleads."""
+        self.problem, self.settings, self.device = problem, settings, device
+        self.geometry = Geometry(problem)
+        self.geometry.require_well_posed()
+        for remark in self.geometry.review.warnings if ranks.rank() == 0 else []:
+            warnings.warn(str(remark), ProblemWarning, stacklevel=3)
+        if settings.model.head == "paper" and not problem.has_initial:
+            raise InputError(
+                "the paper's head is built on it; add it, or use model=auto", "sets.initial"
+            )
+        self.scales = Scales(self.geometry)
 
     @property
     def dtype(self) -> torch.dtype:

@@ -12,9 +12,9 @@ from frtcbf.learning import ellipsoids
 from frtcbf.learning.conditions import FEW_STATES
 from frtcbf.learning.experiment import Experiment
 from frtcbf.learning.guide import MOST_GRID_STATES, Guide, grid_guide, policy_guide
-from frtcbf.learning.objective import ScaledObjective
 from frtcbf.learning.optimizers import make_optimizer
 from frtcbf.learning.plan import Attempt
+from frtcbf.learning.scaled_objective import ScaledObjective
 from frtcbf.learning.warm_start import CLOUD, covering_ellipsoid, lqr_cloud
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.sets import Ellipsoid

@@ -1,64 +1,32 @@
-"""The paper's three loss terms for one state each, and the means taken of them."""
+"""The paper's three losses, each for one state x.
 
-from collections.abc import Callable, Iterable
+With the Hamiltonian H(x) = max over u of min over d of grad W(x) . f(x, u, d), its objective is
 
-import torch
+    L = w1 E[l_frt | W >= 0] + w2 E[l_inclusion] + w3 E[l_ci | 0 <= W <= epsilon].
+
+The paper has no `margin`. Without one, a loss is 0 at equality, just short of a valid barrier.
+"""
+
 from torch import Tensor
-
-from frtcbf.support import ranks
 
 
 def shortfall(quantity: Tensor, margin: float = 0.0) -> Tensor:
+    """min(quantity - margin, 0)^2"""
     return (quantity - margin).clamp(max=0).square()
 
 
 def supersolution_loss(
     hamiltonian: Tensor, value: Tensor, gamma: float, margin: float = 0.0
 ) -> Tensor:
-    """min(H + gamma W - margin, 0)^2, for states with W >= 0."""
+    """l_frt = min(H + gamma W, 0)^2: inside its set, W falls no faster than at the rate gamma."""
     return shortfall(hamiltonian + gamma * value, margin)
 
 
 def inclusion_loss(outputs: Tensor, initial_level: Tensor, constraint_level: Tensor) -> Tensor:
-    """(h_X - h_C - u^2 - v^2)^2"""
+    """l_inclusion = (h_X - h_C - u^2 - v^2)^2, which holds W = h_C + u^2 between h_C and h_X."""
     return (constraint_level - initial_level - outputs.square().sum(-1)).square()
 
 
 def invariance_loss(hamiltonian: Tensor, margin: float = 0.0) -> Tensor:
-    """min(H - margin, 0)^2, for states with 0 <= W <= epsilon."""
+    """l_ci = min(H, 0)^2: on the boundary, some control leads inward."""
     return shortfall(hamiltonian, margin)
-
-
-def share_of_mean(total: Tensor, mask: Tensor) -> Tensor:
-    """Scale a rank's masked sum so that the average over ranks is the mean over all their rows.
-
-    DDP averages gradients, which would overweight a rank that has few rows. No rows give 0.
-    """
-    return total * ranks.count() / ranks.total(mask.sum()).clamp(min=1)
-
-
-def masked_mean(losses: Tensor, mask: Tensor) -> Tensor:
-    return share_of_mean(torch.where(mask, losses, 0.0).sum(), mask)
-
-
-def streamed_sum(
-    function: Callable[[Tensor], Tensor], rows: Tensor, parameters: Iterable[Tensor], size: int
-) -> Tensor:
-    """The sum of a function over chunks of rows, with its gradient.
-
-    Each chunk is differentiated at once, while it is still in the cache, and its graph is freed.
-    """
-    if len(rows) <= size:
-        return function(rows).sum()
-    weights = list(parameters)
-    total, gradients = weights[0].new_zeros(()), [torch.zeros_like(weight) for weight in weights]
-    for chunk in rows.split(size):
-        part = function(chunk).sum()
-        total += part.detach()
-        for gradient, more in zip(
-            gradients, torch.autograd.grad(part, weights, allow_unused=True), strict=True
-        ):
-            if more is not None:
-                gradient += more
-    pairs = zip(weights, gradients, strict=True)
-    return total + sum(((weight - weight.detach()) * gradient).sum() for weight, gradient in pairs)

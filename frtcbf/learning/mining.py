@@ -23,6 +23,7 @@ _TURNOVER = 12  # one hard state in this many is replaced at each step
 _GRACE = 8  # steps until a hard state must compete in full
 _STRIDE = 0.3  # its first move
 _CROWD = 0.1  # suspects this near to each other share their weight
+_LONE_WEIGHT, _SHARING = 1.5, 0.7  # each of k has the first, over k to the power of the second
 _MEMORY = 64  # counterexamples
 _CHASES = {BARRIER: "hard", CONSTRAINT: "outermost"}
 _OUTSIDE_COST = 300.0  # ranks the states outside S last
@@ -79,7 +80,7 @@ class Miner:
             torch.cat([initial, self.state.get("uncovered", none)]),
             suspects,
             controls,
-            1.5 * crowds**-0.7,
+            _LONE_WEIGHT * crowds**-_SHARING,
             acceptance,
         )
 

@@ -1,73 +1,220 @@
-"""The LightningModule: a barrier, its three loss terms and its optimiser."""
+"""The LightningModule: one attempt at a barrier, with its loss, its sampler and its optimiser."""
 
-from typing import Any
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, Self
 
 import torch
-from lightning import LightningModule
+from lightning import Callback, LightningModule
 from torch import Tensor
 
-from frtcbf.learning.data import AnyBatch
+from frtcbf.barrier.cbf import CBF
+from frtcbf.barrier.file import pack, rebuild, unpack
+from frtcbf.barrier.network import Barrier
+from frtcbf.learning.conditions import Conditions
+from frtcbf.learning.counterexamples import CounterexampleSearch
+from frtcbf.learning.experiment import Experiment
+from frtcbf.learning.guide import Guide
+from frtcbf.learning.metrics import is_logged
+from frtcbf.learning.mining import Miner
 from frtcbf.learning.optimizers import make_optimizer
-from frtcbf.learning.settings import Settings
-from frtcbf.learning.stage import Stage
-from frtcbf.runs.progress import Progress
+from frtcbf.learning.paper_objective import PaperObjective
+from frtcbf.learning.plan import Attempt, only_attempt
+from frtcbf.learning.repair import RepairBatch, RepairObjective
+from frtcbf.learning.samplers import Batch, Sampler
+from frtcbf.learning.scaled_objective import ScaledObjective
+from frtcbf.learning.settings import Settings, from_keywords
+from frtcbf.learning.start import AttemptState, first_state, pack_origin, unpack_origin
+from frtcbf.problem.problem import Problem
+from frtcbf.proof.search import INITIAL, Findings
+from frtcbf.proof.verdict import shared_search
+from frtcbf.support import ranks
+from frtcbf.support.errors import InputError
+from frtcbf.support.tensors import for_doubles
+
+AnyBatch = Batch | RepairBatch
+FORMAT_VERSION = 2  # of its entry in a Lightning checkpoint
+_MEMORY = 0.95  # of the running average of the weights
+_LARGEST_GRADIENT = 1e6
 
 
 class BarrierModule(LightningModule):
+    """A barrier for `problem`, to be fitted with `BarrierDataModule(module)`.
+
+    It takes the settings of `frtcbf.fit`, and spreads its schedule over the Trainer's steps.
+    A subclass adds to `loss_terms`, and hands on the keywords that it does not know: `fit` makes
+    a module for each attempt, from `experiment` and `start`.
+    """
+
     def __init__(
         self,
-        stage: Stage,
-        settings: Settings,
-        progress: Progress,
-        optimizer_state: dict[str, Any] | None = None,
+        problem: Problem | Mapping[str, Any],
+        seed: int | None = None,
+        *,
+        settings: Settings | Mapping[str, Any] | None = None,
+        experiment: Experiment | None = None,
+        start: AttemptState | None = None,
+        **changes: Any,
     ) -> None:
         super().__init__()
-        self.barrier, self.stage, self.settings, self.progress = (
-            stage.barrier,
-            stage,
-            settings,
-            progress,
+        self.problem = Problem(dict(problem)) if isinstance(problem, Mapping) else problem
+        if not isinstance(self.problem, Problem):
+            raise InputError("expected a frtcbf.Problem; use Problem.from_file(path)", "problem")
+        self.settings, self.is_alone = from_keywords(settings, seed, changes), experiment is None
+        self.experiment = experiment or Experiment(self.problem, self.settings)
+        plain = {"problem": self.problem.to_dict(), "settings": dataclasses.asdict(self.settings)}
+        self.save_hyperparameters(plain, logger=self.is_alone)
+        self._restore(
+            start or first_state(self.experiment, only_attempt(self.problem, self.settings))
         )
-        self.optimizer_state = optimizer_state
-        # Stays on the device, so that watching for NaN does not stall each step.
-        self.finite = torch.ones((), dtype=torch.bool, device=stage.barrier.reference.device)
 
     def forward(self, x: Tensor) -> Tensor:
+        """W: (..., n) -> (...)"""
         return self.barrier(x)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        chosen = self.settings.optimizer
-        optimizer = make_optimizer(self.parameters(), chosen.name, chosen.learning_rate)
-        if self.optimizer_state is not None:
-            optimizer.load_state_dict(self.optimizer_state)
-        return optimizer
+    def cbf(self) -> CBF:
+        """A copy of the running average of the weights, with the verdict `unknown`."""
+        return CBF(self.average, self.problem)
 
-    def on_train_batch_start(self, batch: AnyBatch, batch_idx: int) -> None:
-        """Schedules are functions of the step, so a resumed run needs no state for them."""
-        chosen, now = self.settings.optimizer, self.stage.attempt.schedule(self.progress.step)
-        share = now.learning_rate if chosen.schedule == "cycle" else 1.0
-        self.trainer.optimizers[0].param_groups[0]["lr"] = chosen.learning_rate * share
-        self.stage.follow(now)
+    def loss_terms(self, batch: AnyBatch) -> dict[str, Tensor]:
+        """Each is logged as loss/NAME and added up. `batch.uniform` has states of the domain."""
+        return self.objective(batch)
 
     def training_step(self, batch: AnyBatch, batch_idx: int) -> Tensor:
-        terms, weights = self.stage.objective(batch), vars(self.settings.loss)
+        terms, weights = self.loss_terms(batch), self.settings.loss.weights
         loss = torch.stack([weights.get(name, 1.0) * term for name, term in terms.items()]).sum()
-        self.finite = self.finite & loss.detach().isfinite()
-        done = self.progress.total_steps
-        if done == 0 or (done + 1) % self.settings.logger.every == 0:
+        if self._logs_this_step():
             metrics = {f"loss/{name}": term for name, term in (terms | {"total": loss}).items()}
             metrics["sampler/acceptance"] = batch.acceptance
             with loss.device:  # Lightning makes its accumulators on the default device
                 self.log_dict(metrics, batch_size=1, sync_dist=True)
         return loss
 
+    def _logs_this_step(self) -> bool:
+        """Logging at every step would cost a tenth of a small network's time."""
+        trainer = self.trainer
+        is_due = is_logged(trainer, trainer.global_step + 1)
+        return is_due or trainer.is_last_batch or "loss/total" not in trainer.callback_metrics
+
+    def configure_optimizers(self) -> Any:
+        chosen = self.settings.optimizer
+        trained = [weight for weight in self.parameters() if weight.requires_grad]
+        optimizer = make_optimizer(trained, chosen.name, chosen.learning_rate)
+
+        def share(_: int) -> float:
+            is_constant = chosen.schedule == "constant"
+            return 1.0 if is_constant else self.attempt.schedule(self.step).learning_rate
+
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
+        return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
+
+    def configure_callbacks(self) -> list[Callback]:
+        return [CounterexampleSearch()] if self.is_alone else []
+
+    def on_train_start(self) -> None:
+        if self.is_alone:
+            left = self.trainer.estimated_stepping_batches - self.trainer.global_step
+            if 0 < left < math.inf:
+                self.attempt = self.planned.lasting(self.step + int(left))
+            self._equip(self.sampler.state)  # the Trainer has chosen the device and the precision
+
+    def on_train_batch_start(self, batch: AnyBatch, batch_idx: int) -> None:
+        if isinstance(self.objective, RepairObjective):
+            _, self.objective.pull, self.objective.strictness = self.attempt.schedule(self.step)
+
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         """A NaN would make SOAP's decompositions raise before the run could stop in order."""
-        for parameter in self.parameters():
-            if parameter.grad is not None:
-                parameter.grad.nan_to_num_(0.0, 0.0, 0.0).clamp_(-1e6, 1e6)
+        for weight in self.parameters():
+            if weight.grad is not None:
+                weight.grad.nan_to_num_(0.0, 0.0, 0.0).clamp_(-_LARGEST_GRADIENT, _LARGEST_GRADIENT)
 
-    def transfer_batch_to_device(
-        self, batch: AnyBatch, device: torch.device, dataloader_idx: int
-    ) -> AnyBatch:
-        return batch
+    def optimizer_step(self, *arguments: Any, **keywords: Any) -> None:
+        """Checks see a running average of the weights, which is free of the optimiser's jitter."""
+        super().optimizer_step(*arguments, **keywords)
+        self.step += 1
+        share = 1.0 if self.settings.loss.form == "paper" else 1 - _MEMORY
+        with torch.no_grad():
+            pairs = zip(self.average.parameters(), self.barrier.parameters(), strict=True)
+            for mean, weight in pairs:
+                mean.lerp_(weight, share)
+
+    def candidate(self) -> Barrier:
+        """The average weights in float64, as the search and the proof need them."""
+        return self.average.frozen(for_doubles(self.average.reference.device))
+
+    def search(self, key: object, effort: int = 1) -> Findings:
+        return shared_search(self.candidate(), self.experiment.geometry, key, effort)
+
+    def remember(self, findings: Findings) -> None:
+        """Violations go into the batches to come, once a repair is well along."""
+        for condition in findings.broken if self.step > self.attempt.first_search else []:
+            if condition != INITIAL or self.problem.has_initial:
+                self.sampler.remember(condition, findings.states[condition])
+
+    def attempt_state(self) -> AttemptState:
+        """All ranks must call it."""
+        sampler = {name: tensor.cpu() for name, tensor in self.sampler.state.items()}
+        return pack_origin(self.origin) | {
+            "attempt": dataclasses.asdict(self.planned),
+            "index": self.attempt_index,
+            "step": self.step,
+            "weights": pack(self.barrier)["weights"],
+            "average": pack(self.average),
+            "samplers": ranks.gather(sampler),
+        }
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["frtcbf"] = {"format_version": FORMAT_VERSION, **self.attempt_state()}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._restore(_own_entry(checkpoint))
+
+    @classmethod
+    def load_from_checkpoint(cls, checkpoint_path: Any, *more: Any, **keywords: Any) -> Self:
+        """It starts from the stored guide, since a new one can take a minute."""
+        checkpoint = torch.load(checkpoint_path, map_location="cpu", weights_only=True)
+        keywords |= {"start": _own_entry(checkpoint), "weights_only": True}
+        return super().load_from_checkpoint(checkpoint_path, *more, **keywords)
+
+    def _restore(self, state: AttemptState) -> None:
+        place = self.experiment.device, self.experiment.dtype
+        self.attempt = self.planned = Attempt(**state["attempt"])
+        self.attempt_index: int = state["index"]
+        self.step: int = state["step"]
+        self.origin, shape = unpack_origin(state), state["average"]["architecture"]
+        self.barrier: Barrier = rebuild(shape, state["weights"]).frozen(*place).requires_grad_()
+        self.average: Barrier = unpack(state["average"]).frozen(*place)
+        self._equip(state["samplers"][ranks.rank() % len(state["samplers"])])
+
+    def _equip(self, sampler_state: dict[str, Tensor]) -> None:
+        """The sampler and the objective, on the barrier's device."""
+        barrier, origin, margin = self.barrier, self.origin, self.attempt.margin
+        geometry, sizes = self.experiment.geometry, self.settings.sampler
+        self.sampler: Sampler | Miner
+        self.objective: Any
+        if isinstance(origin, Guide):
+            conditions = Conditions(barrier, geometry.extent, origin)
+            first_repair = self.attempt.ends[0]
+            self.sampler = Miner(conditions, origin, geometry.initial_points, sizes, first_repair)
+            self.objective = RepairObjective(conditions, origin)
+        else:
+            self.sampler = Sampler(barrier, geometry, sizes, origin)
+            self.objective = (
+                PaperObjective(barrier, geometry, margin)
+                if self.settings.loss.form == "paper"
+                else ScaledObjective(barrier, geometry, margin, self.experiment.scales.rate)
+            )
+        self.sampler.state = {key: x.to(barrier.reference) for key, x in sampler_state.items()}
+
+
+def _own_entry(checkpoint: dict[str, Any]) -> AttemptState:
+    if "frtcbf" not in checkpoint:
+        raise InputError(
+            "no Trainer saved it from a BarrierModule; a run's own checkpoint is for "
+            "frtcbf.fit(..., resume=True)",
+            "checkpoint",
+        )
+    if (version := checkpoint["frtcbf"]["format_version"]) != FORMAT_VERSION:
+        raise InputError(f"it has format {version}; upgrade frtcbf", "checkpoint")
+    return checkpoint["frtcbf"]

@@ -4,7 +4,7 @@ A `small` attempt makes the set around C valid, which is quick. A `guided` one s
 all that can be saved. `ellipsoids` adds pieces to a quadratic barrier, and takes no steps.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from frtcbf.barrier.cbf import VALID_VERDICTS
@@ -13,6 +13,7 @@ from frtcbf.learning.optimizers import cycle
 from frtcbf.learning.settings import Settings
 from frtcbf.problem.problem import Problem
 from frtcbf.problem.sets import Ellipsoid
+from frtcbf.support.errors import InputError
 
 _MOST_PROVED_STATES = 4  # with more, a large network's proof may not end
 _MOST_NETWORK_STATES = 8  # with more, a guided network is only a last resort
@@ -27,7 +28,8 @@ _LADDER: list[tuple[tuple[int, ...], int, float]] = [
 # Of guided attempts, by the number of states: the steps of the fit, the repair and each retouch.
 _GUIDED_STEPS = {1: (200, 400, 200), 2: (400, 600, 400), 3: (600, 1200, 600), 4: (1200, 2400, 800)}
 _RETOUCHES = 4
-_REHEAT = 0.15  # sets a retouch's learning rate; more would undo what is mended
+# Shares of the learning rate. More in a retouch would undo what is mended.
+_FIT_RATE, _REPAIR_RATE, _RETOUCH_RATE = 3.0, 0.6, 0.15
 _LAST_PULL = 0.02  # of the repair; each retouch then lowers it threefold
 _STRICTER = 1.3  # and asks for this much more margin, which covers the faults that go unseen
 
@@ -58,18 +60,24 @@ class Attempt:
         """Until a repair is well along, a search would only repeat what its miner knows."""
         return (self.ends[0] + 2 * self.ends[1]) // 3 if self.ends else 0
 
+    def lasting(self, steps: int) -> "Attempt":
+        """Stretched or squeezed. With few steps, only one retouch is kept."""
+        ends = [end for phase, end in enumerate(self.ends) if phase < 3 or end <= steps]
+        return replace(self, steps=steps, ends=tuple(end * steps // ends[-1] for end in ends))
+
     def schedule(self, step: int) -> Schedule:
+        step = min(step, self.steps - 1)
         if not self.ends:
             return Schedule(cycle(step, self.steps))
         phase = sum(step >= end for end in self.ends[:-1])
         start, end = (0, *self.ends)[phase : phase + 2]
         share, done = cycle(step - start, end - start), (step - start) / (end - start)
         if phase == 0:
-            return Schedule(3 * max(share, 0.2))
+            return Schedule(_FIT_RATE * max(share, 0.2))
         if phase == 1:
-            return Schedule(0.6 * share, _LAST_PULL ** min(1.0, 1.25 * done))
+            return Schedule(_REPAIR_RATE * share, _LAST_PULL ** min(1.0, 1.25 * done))
         given = phase - 1
-        return Schedule(_REHEAT * share / phase, _LAST_PULL / 3**given, _STRICTER**given)
+        return Schedule(_RETOUCH_RATE * share / phase, _LAST_PULL / 3**given, _STRICTER**given)
 
 
 @dataclass(frozen=True)
@@ -106,6 +114,16 @@ def next_attempt(problem: Problem, settings: Settings, now: Situation) -> Attemp
     if guides and _can_guide(settings):
         return _guided(guided, problem, settings)
     return _small(small, problem, settings, now.near_miss)
+
+
+def only_attempt(problem: Problem, settings: Settings) -> Attempt:
+    """For a Trainer of the user's own, where no other attempt follows."""
+    grows = settings.grows and len(problem.domain) <= _MOST_NETWORK_STATES
+    if _can_guide(settings) and (grows or not problem.has_initial):
+        return _guided(0, problem, settings)
+    if not problem.has_initial:
+        raise InputError("without it, W needs a network; leave out model.hidden", "sets.initial")
+    return _small(0, problem, settings, None)
 
 
 def _enlarging(problem: Problem, settings: Settings, now: Situation) -> Attempt | None:

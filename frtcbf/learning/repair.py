@@ -13,12 +13,14 @@ from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL
 _RETREAT = 0.3  # the slack that a boundary is taken to gain by moving in over half of the set
 _CLEARANCE_WEIGHT = 12.0  # a distance from X's edge, as a slack of condition 3
 _FLAT = 0.8  # beyond this a target says little about the boundary
+_DEEP_WEIGHT = 0.3  # of an error where the target is flat inside
 _RULED_OUT = -0.3  # below this target, W must stay below half of it
 _USUAL_MARGIN = 0.02  # that the weights suit; the hinges shrink with a thinner one
 _OUTSIDE = 0.1  # beyond X by this distance, W must lie twice that below 0
 # Smaller weights make a smoother W and a shorter proof. Past 4 states it must be much smoother,
 # or its faults are too rare to be mined.
 _WEIGHT_DECAYS = (3e-7, 1e-5)
+_LEAST_PULL = 0.02  # the decay fades with the pull, down to this
 
 
 class RepairBatch(NamedTuple):
@@ -67,7 +69,7 @@ class RepairObjective:
             "guide": self.pull * misfit,
             "inclusion": inclusion,
             "smoothness": _WEIGHT_DECAYS[len(self.conditions.size) > FEW_STATES]
-            * max(self.pull, 0.02) ** 0.5
+            * max(self.pull, _LEAST_PULL) ** 0.5
             * weights,
         }
         if len(batch.suspects):
@@ -87,7 +89,7 @@ class RepairObjective:
             targets = torch.maximum(targets, floor)
         errors = values - targets
         errors = torch.where(exact & (targets > -_FLAT), errors, errors.clamp(min=0))
-        errors = torch.where(exact & (targets > _FLAT), 0.3 * errors, errors)
+        errors = torch.where(exact & (targets > _FLAT), _DEEP_WEIGHT * errors, errors)
         strays = shortfall(targets / 2 - values) * (targets < _RULED_OUT)
         return errors.square().sum(-1).mean(), strays.sum(-1).mean()
 

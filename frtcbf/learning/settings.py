@@ -1,10 +1,13 @@
 """The recipe, as typed values. docs/configuration.md explains each key."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from frtcbf.barrier.network import HEADS
 from frtcbf.proof.settings import ProofSettings
 from frtcbf.support.errors import InputError, require_choice, require_positive
+from frtcbf.support.options import updated
 
 
 def _require_positive(settings: object, group: str, *names: str, or_zero: bool = False) -> None:
@@ -56,6 +59,10 @@ class LossSettings:
         names = ("supersolution", "inclusion", "invariance", "margin")
         _require_positive(self, "loss", *names, or_zero=True)
 
+    @property
+    def weights(self) -> dict[str, float]:
+        return {name: getattr(self, name) for name in ("supersolution", "inclusion", "invariance")}
+
 
 @dataclass(frozen=True)
 class OptimizerSettings:
@@ -97,6 +104,7 @@ class LoggerSettings:
     project: str = "frtcbf"
     entity: str | None = None
     every: int = 10
+    tensorboard: bool = False
 
     def __post_init__(self) -> None:
         require_choice(self.mode, ["auto", "online", "offline", "disabled"], "logger.mode")
@@ -125,3 +133,22 @@ class Settings:
     def grows(self) -> bool:
         """The paper's recipe has no such step."""
         return self.grow and self.loss.form == "scaled"
+
+
+# As in conf/logger.
+_LOGGERS: dict[str, dict[str, Any]] = {
+    "wandb": {},
+    "csv": {"mode": "disabled"},
+    "tensorboard": {"mode": "disabled", "tensorboard": True},
+}
+
+
+def from_keywords(
+    settings: Settings | Mapping[str, Any] | None, seed: int | None, changes: dict[str, Any]
+) -> Settings:
+    """What `fit` and `BarrierModule` make of their keywords."""
+    base = settings if isinstance(settings, Settings) else updated(Settings(), settings or {})
+    if isinstance(name := changes.get("logger"), str):
+        require_choice(name, _LOGGERS, "logger")
+        changes = changes | {"logger": _LOGGERS[name]}
+    return updated(base, changes | ({} if seed is None else {"seed": seed}))

@@ -6,6 +6,7 @@ disturbances: every rate that counts is read off the function itself.
 
 import contextlib
 import inspect
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -17,8 +18,9 @@ from frtcbf.problem import fingerprint
 from frtcbf.problem.domain import Domain
 from frtcbf.problem.dynamics import Dynamics, Fields, broadcast_rows, linear_inputs
 from frtcbf.problem.inputs import Box, InputSet, Point, merge_inputs
+from frtcbf.support import devices
 from frtcbf.support.errors import InputError
-from frtcbf.support.tensors import Random, constant, spread_evenly
+from frtcbf.support.tensors import CPU, Random, constant, spread_evenly
 
 DynamicsFunction = Callable[..., Tensor]
 
@@ -46,20 +48,39 @@ class FunctionDynamics(Dynamics):
         self.function, self.arguments = function, _argument_count(function, disturbances)
         whole = (domain.low, domain.high)
         self.boxes = list(dict.fromkeys([whole, *(box for box in boxes if _is_box(box))]))
+        # Where the function must be called, and in what precision; None is where its input is.
+        self.device: torch.device | None = None
         self.precision: torch.dtype | None = None
-        try:
-            self(*self._probes(Random("trial"), 2))
-        except RuntimeError:
-            # Such as a closure over a float32 network. Any other fault is raised again.
-            self.precision = torch.float32
-            self(*self._probes(Random("trial"), 2))
+        self._find_placement()
         linear = linear_inputs(controls, disturbances, self._seems_affine)
         super().__init__(domain, controls, disturbances, linear)
 
+    def _find_placement(self) -> None:
+        """A closure over a network takes only states of the network's own kind."""
+        probes, faults = self._probes(Random("trial"), 2), []
+        for placement in itertools.product((None, *devices.accelerators()), (None, torch.float32)):
+            self.device, self.precision = placement
+            try:
+                self._evaluate(*probes)
+            except RuntimeError as error:
+                faults.append(error)
+            else:
+                return
+        raise faults[1]  # that of float32 on the CPU, where most functions work
+
     def __call__(self, x: Tensor, u: Tensor, d: Tensor) -> Tensor:
+        try:
+            return self._evaluate(x, u, d)
+        except RuntimeError:
+            if x.is_cpu or self.device is not None:
+                raise
+        self.device = CPU  # it has worked there
+        return self._evaluate(x, u, d)
+
+    def _evaluate(self, x: Tensor, u: Tensor, d: Tensor) -> Tensor:
         arguments = broadcast_rows(x, u, d)
         shape = arguments[0].shape
-        like = x.new_empty(0, dtype=self.precision or x.dtype)
+        like = x.new_empty(0, dtype=self.precision, device=self.device)
         if isinstance(self.function, torch.nn.Module):
             like = next(self.function.parameters(), like)
         rows = [part.reshape(math.prod(shape[:-1]), part.shape[-1]).to(like) for part in arguments]

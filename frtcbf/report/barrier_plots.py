@@ -23,6 +23,7 @@ from frtcbf.report.drawing import (
     STYLES,
     Plane,
     legend,
+    literal,
     padded_bounds,
     panels,
     planes,
@@ -200,7 +201,9 @@ def training_curves(rows: list[dict[str, float]]) -> Figure:
         for name in dict.fromkeys(name for row in rows for name in row if name.startswith(group)):
             if name != "loss/growth":
                 points = np.array([(row["step"], row[name]) for row in rows if name in row]).T
-                axes.plot(*points, label=name.removeprefix(group), linewidth=1.1, marker=marker)
+                axes.plot(
+                    *points, label=literal(name.removeprefix(group)), linewidth=1.1, marker=marker
+                )
         axes.set(xlabel="step", xlim=(0, 1.02 * max((row["step"] for row in rows), default=1)))
         if axes.lines:
             axes.legend(frameon=False, fontsize=8)

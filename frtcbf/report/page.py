@@ -81,15 +81,29 @@ def write_report(
     paths = [
         save(figure, folder / "plots" / f"{name}.png") for name, figure in figures.items() if figure
     ]
-    template = (files("frtcbf.report") / "templates" / "report.html").read_text(encoding="utf-8")
-    page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
+    page = _render(
+        "report.html",
         problem=problem,
         result=result,
         lines=describe_result(result)[1:],
-        pictures=[
-            (*_CAPTIONS[path.stem], base64.b64encode(path.read_bytes()).decode()) for path in paths
-        ],
+        pictures=[(*_CAPTIONS[path.stem], _encoded(path)) for path in paths],
         variables=_variables(problem),
     )
     write_atomically(folder / REPORT, page)
     return paths
+
+
+def notebook_card(folder: Path, result: dict[str, Any]) -> str:
+    """The summary and the picture of the safe set, as a piece of HTML."""
+    path = folder / "plots" / "safe_set.png"
+    picture = _encoded(path) if path.exists() else None
+    return _render("card.html", lines=describe_result(result), folder=folder, picture=picture)
+
+
+def _encoded(picture: Path) -> str:
+    return base64.b64encode(picture.read_bytes()).decode()
+
+
+def _render(name: str, **values: Any) -> str:
+    text = (files("frtcbf.report") / "templates" / name).read_text(encoding="utf-8")
+    return jinja2.Template(text, autoescape=True, undefined=jinja2.StrictUndefined).render(values)

@@ -57,6 +57,8 @@ def describe_result(result: dict[str, Any]) -> list[tuple[str, str]]:
     if training := result.get("training"):
         effort = f"{training['steps']} steps in {training['seconds']:.1f} s"
         lines.append(("training", f"{effort}; {training['ending']}"))
+        processes = f", {training['ranks']} processes" * (training["ranks"] > 1)
+        lines.append(("device", training.get("device_name", training["device"]) + processes))
     if result.get("diagnosis"):
         lines.append(("what to try", result["diagnosis"]))
     return lines

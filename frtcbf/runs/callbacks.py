@@ -1,79 +1,97 @@
-"""What happens between steps: metrics, checks, checkpoints and the decision to stop."""
-
-from __future__ import annotations
+"""What a run does between the steps of an attempt."""
 
 import time
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from lightning import Callback, Trainer
 
+from frtcbf.learning.metrics import is_logged, show_callbacks
+from frtcbf.runs.certification import Certification
 from frtcbf.support import ranks, signals
 from frtcbf.support.progress_bars import progress_bar
 
-if TYPE_CHECKING:
-    from frtcbf.runs.training import Training
 
+class Checks(Callback):
+    """It stops the Trainer on a NaN, a signal, a spent budget, or a check that ends the attempt."""
 
-class Supervisor(Callback):
-    """Every decision is taken on numbers that all ranks share, so all stop at the same step."""
-
-    def __init__(self, training: Training, last_step: int) -> None:
-        self.training, self.progress, self.settings = training, training.progress, training.settings
-        self.last_step = last_step
+    def __init__(self, certification: Certification) -> None:
+        self.certification, self.run = certification, certification.state
+        self.has_diverged = False
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         signals.listen()  # in place of Lightning's handler, which would exit without saving
-        self.training.optimizer = trainer.optimizers[0]
-        self.since = time.monotonic(), self.progress.total_steps
-        label = f"attempt {self.progress.attempt + 1}, {pl_module.stage.attempt}"
-        shown = self.settings.trainer.progress_bar
-        self.bar = progress_bar(
-            label, self.last_step, shown, initial=self.progress.step, unit="step"
-        )
+        self.run.optimizer = trainer.optimizers[0]
+        if self.run.optimizer_state is not None:
+            self.run.optimizer.load_state_dict(self.run.optimizer_state)
+        # It stays on the device, so that watching for NaN does not stall each step.
+        self.is_finite = torch.ones((), dtype=torch.bool, device=pl_module.device)
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        progress, training = self.progress, self.training
-        progress.step += 1
-        progress.total_steps += 1
-        pl_module.stage.update_average()
-        self.bar.update()
-        logs = progress.total_steps == 1 or progress.total_steps % self.settings.logger.every == 0
-        checks = training.check_is_due()
+        run, is_due = self.run, self.certification.is_due(pl_module)
+        run.progress.step, run.progress.total_steps = pl_module.step, trainer.global_step
+        self.is_finite &= outputs["loss"].isfinite()
+        logs = is_logged(trainer, trainer.global_step)
         # Alone, a process can heed a signal at once; ranks must first agree on it.
-        if not (logs or checks or (ranks.count() == 1 and signals.received())):
+        if not (logs or is_due or (ranks.count() == 1 and signals.received())):
             return
-        finite = (
-            pl_module.finite
-            & torch.stack([w.isfinite().all() for w in pl_module.parameters()]).all()
-        )
-        if ranks.total((~finite).int()):
-            training.diverged = trainer.should_stop = True
+        self.is_finite &= torch.stack([w.isfinite().all() for w in pl_module.parameters()]).all()
+        if ranks.total((~self.is_finite).int()):
+            self.has_diverged = trainer.should_stop = True
             return
-        if logs:
-            self._log(trainer)
-        training.stop_if_signalled()
-        if (checks and training.check()) or training.out_of_time():
+        run.stop_if_signalled()
+        if is_due:
+            show_callbacks(pl_module, self.certification.check(pl_module))
+        if run.module is None or run.spent_budget():
             trainer.should_stop = True
 
-    def _log(self, trainer: Trainer) -> None:
-        metrics = {name: float(value) for name, value in trainer.callback_metrics.items()}
-        now = time.monotonic(), self.progress.total_steps
+
+class Throughput(Callback):
+    """Steps and samples a second, checks included."""
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self.since = time.perf_counter(), trainer.global_step
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        if not is_logged(trainer, trainer.global_step):
+            return
+        now, sizes = (time.perf_counter(), trainer.global_step), pl_module.settings.sampler
         speed = (now[1] - self.since[1]) / (now[0] - self.since[0])
-        samples = (self.settings.sampler.uniform + self.settings.sampler.boundary) * ranks.count()
-        metrics |= {
+        metrics = {
             "throughput/steps_per_second": speed,
-            "throughput/samples_per_second": speed * samples,
+            "throughput/samples_per_second": speed
+            * (sizes.uniform + sizes.boundary)
+            * ranks.count(),
         }
-        self.training.tracker.log(self.progress.total_steps, metrics)
-        self.bar.set_postfix_str(f"loss {metrics['loss/total']:.1e}", refresh=False)
+        with pl_module.device:
+            pl_module.log_dict(metrics, batch_size=1)
         self.since = now
+
+
+class AttemptBar(Callback):
+    """Lightning's bars count epochs, and fill a log file with carriage returns."""
+
+    bar: Any = None
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        label = f"attempt {pl_module.attempt_index + 1}, {pl_module.attempt}"
+        last = pl_module.step + trainer.max_steps - trainer.global_step
+        self.bar = progress_bar(label, last, True, initial=pl_module.step, unit="step")
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        if is_logged(trainer, trainer.global_step):
+            self.bar.set_postfix_str(f"loss {float(outputs['loss']):.1e}", refresh=False)
+        self.bar.update()
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         self.bar.close()
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
-        if hasattr(self, "bar"):
+        if self.bar is not None:
             self.bar.close()

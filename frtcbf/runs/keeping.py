@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from frtcbf.barrier.cbf import CBF
-from frtcbf.barrier.file import FILE_NAME
+from frtcbf.barrier.file import FILE_NAME, pack, unpack
 from frtcbf.proof.verdict import Verdict
-from frtcbf.runs.progress import Progress, pack, unpack
+from frtcbf.runs.progress import Progress
 from frtcbf.support import ranks
 
 LARGER = "cbf_sampled.safetensors"

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from frtcbf.barrier.file import describe, rebuild
+from frtcbf.barrier.file import unpack
 from frtcbf.barrier.network import Barrier
 from frtcbf.learning.settings import Settings
 from frtcbf.problem.problem import Problem
@@ -30,7 +30,7 @@ class Progress:
     total_steps: int = 0
     seconds: float = 0.0
     proof_seconds: float = 0.0
-    trials: int = 0  # barriers that went to the judge
+    trials: int = 0  # barriers that went to the verifier
     # The kind and the outcome of each attempt that has ended.
     history: list[tuple[str, str]] = field(default_factory=list)
     best: dict[str, Any] | None = None  # architecture, weights, score, and a verdict if valid
@@ -44,17 +44,6 @@ class Progress:
     def best_barrier(self) -> Barrier:
         assert self.best is not None
         return unpack(self.best)
-
-
-def pack(barrier: Barrier) -> dict[str, Any]:
-    return {
-        "architecture": describe(barrier.architecture),
-        "weights": barrier.frozen().state_dict(),
-    }
-
-
-def unpack(packed: dict[str, Any]) -> Barrier:
-    return rebuild(packed["architecture"], packed["weights"]).frozen()
 
 
 def write_checkpoint(folder: Path, content: dict[str, Any]) -> None:
@@ -80,9 +69,13 @@ def read_checkpoint(folder: Path) -> dict[str, Any]:
             f"{path} is damaged or not a checkpoint; start in a new run_dir"
         ) from error
     if version == 1:
-        return _from_version_1(content)
-    if version != FORMAT_VERSION:
+        content = _from_version_1(content)
+    elif version != FORMAT_VERSION:
         raise InputError(f"{path} has format {version}, not {FORMAT_VERSION}; upgrade frtcbf")
+    progress = content["progress"]
+    if content["stage"]:
+        place = {"index": progress["attempt"], "step": progress["step"]}
+        content["stage"] |= place | {"weights": content["state_dict"]}
     return content
 
 

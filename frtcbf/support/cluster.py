@@ -15,15 +15,22 @@ def outside_launch() -> tuple[int, int, int, str] | None:
         numbers = (int(os.environ.get(name, "0")) for name in ("RANK", "WORLD_SIZE", "LOCAL_RANK"))
         return next(numbers), next(numbers), next(numbers), "env://"
     # A batch script has SLURM_NTASKS too, but only a step of srun has that many processes.
-    if int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1:
-        from lightning.pytorch.plugins.environments import SLURMEnvironment
-
-        slurm = SLURMEnvironment(auto_requeue=False)
-        address = f"tcp://{slurm.main_address}:{slurm.main_port}"
+    if (count := int(os.environ.get("SLURM_STEP_NUM_TASKS", "1"))) > 1:
         # With --gpus-per-task=1, each task sees its own GPU as number 0.
-        local_rank = 0 if torch.cuda.device_count() == 1 else slurm.local_rank()
-        return slurm.global_rank(), slurm.world_size(), local_rank, address
+        local_rank = 0 if torch.cuda.device_count() == 1 else int(os.environ["SLURM_LOCALID"])
+        return int(os.environ["SLURM_PROCID"]), count, local_rank, _slurm_address()
     return None
+
+
+def _slurm_address() -> str:
+    """By Lightning's rules. Its `SLURMEnvironment` itself refuses a plain `srun -n 2`."""
+    from lightning.pytorch.plugins.environments import SLURMEnvironment
+
+    given = os.environ.get
+    nodes = given("SLURM_STEP_NODELIST") or given("SLURM_NODELIST", "127.0.0.1")
+    host = given("MASTER_ADDR") or SLURMEnvironment.resolve_root_node_address(nodes)
+    port = given("MASTER_PORT") or 15_000 + int(given("SLURM_JOB_ID", "0")) % 10_000
+    return f"tcp://{host}:{port}"
 
 
 def join(

@@ -1,6 +1,7 @@
 """Choosing where to compute."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,17 +10,35 @@ import torch
 
 from frtcbf.support.errors import InputError, require_choice
 
+_OLD_DRIVER = "torch sees a GPU but cannot use it, most likely because its driver is too old"
+
+
+def accelerators() -> list[torch.device]:
+    return [torch.device("cuda")] if torch.cuda.is_available() else []
+
 
 def choose_device(name: str, key: str, index: int = 0) -> torch.device:
     """`auto` is CUDA where there is one."""
     require_choice(name, ["auto", "cpu", "cuda", "gpu"], key)
-    if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
+    if name == "cpu":
         return torch.device("cpu")
-    if index >= (found := torch.cuda.device_count()):
+    # The count comes from the driver's own tool, and holds even if CUDA cannot start.
+    found, works = torch.cuda.device_count(), torch.cuda.is_available()
+    if name == "auto" and not works:
+        if found:
+            warnings.warn(f"{_OLD_DRIVER}; using the CPU", stacklevel=2)
+        return torch.device("cpu")
+    if index >= found:
         raise InputError(
             f"it needs {index + 1} CUDA device(s) and torch sees {found}; use cpu", key
         )
+    if not works:
+        raise InputError(f"{_OLD_DRIVER}; update the driver, or use cpu", key)
     return torch.device("cuda", index)
+
+
+def describe_device(device: torch.device) -> str:
+    return torch.cuda.get_device_name(device) if device.type == "cuda" else "CPU"
 
 
 @contextlib.contextmanager

@@ -1,10 +1,13 @@
 """Turning SIGTERM and Ctrl-C into a request that long loops honour at a safe point."""
 
 import contextlib
+import os
 import signal
 import threading
 from collections.abc import Iterator
 from types import FrameType
+
+from frtcbf.support.errors import Interrupted
 
 _received: list[int] = []
 
@@ -15,6 +18,9 @@ def received() -> int:
 
 
 def _note(number: int, frame: FrameType | None) -> None:
+    # SLURM sends SIGTERM before a preemption. Submitit lets it pass, and requeues on SIGUSR2.
+    if number == signal.SIGTERM and "SUBMITIT_EXECUTOR" in os.environ:
+        return
     if number == signal.SIGINT and _received.count(number) >= 2:
         raise KeyboardInterrupt
     _received.append(number)
@@ -37,3 +43,17 @@ def deferred() -> Iterator[None]:
         if threading.current_thread() is threading.main_thread():
             for number, handler in previous.items():
                 signal.signal(number, handler)
+
+
+@contextlib.contextmanager
+def terminable() -> Iterator[None]:
+    """As process 1 of a container, a program with no handler never sees SIGTERM."""
+
+    def stop(number: int, frame: FrameType | None) -> None:
+        raise Interrupted("stopped by SIGTERM", 128 + number)
+
+    previous = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -14,6 +14,11 @@ from torch import Tensor
 from frtcbf.support.errors import InputError
 
 CPU = torch.device("cpu")
+_SINGLE_ONLY = ("mps",)  # kinds of device that have no float64
+
+
+def for_doubles(device: torch.device) -> torch.device:
+    return CPU if device.type in _SINGLE_ONLY else device
 
 
 @functools.lru_cache(maxsize=1024)
@@ -39,7 +44,10 @@ def in_chunks(function: Callable[[Tensor], Tensor], rows: Tensor, size: int = 81
 
 
 def as_tensor(values: Any, names: Sequence[str], label: str) -> Tensor:
-    """A user's array as a floating tensor with one entry for each name on its last axis."""
+    """A user's array as a floating tensor with one entry for each name on its last axis.
+
+    It is on a device that has float64.
+    """
     if not isinstance(values, Tensor):
         try:
             array = np.asarray(values)
@@ -55,12 +63,17 @@ def as_tensor(values: Any, names: Sequence[str], label: str) -> Tensor:
             f"not {tuple(values.shape)}",
             label,
         )
+    values = values.to(for_doubles(values.device))
     return values if values.is_floating_point() else values.double()
 
 
 def like_input(result: Tensor, original: Any) -> Any:
     """Torch in, torch out; anything else gives NumPy."""
-    return result if isinstance(original, Tensor) else result.detach().cpu().numpy()[()]
+    if not isinstance(original, Tensor):
+        return result.detach().cpu().numpy()[()]
+    if original.device.type not in _SINGLE_ONLY:
+        return result
+    return (result.float() if result.dtype == torch.float64 else result).to(original.device)
 
 
 @functools.lru_cache(maxsize=16)

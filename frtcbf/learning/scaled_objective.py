@@ -1,69 +1,28 @@
-"""The three loss terms of a batch: as the paper states them, and in the default, scaled form."""
-
-from collections.abc import Callable
+"""The loss of a small set around C."""
 
 import torch
 from torch import Tensor
 
 from frtcbf.barrier.network import Barrier
 from frtcbf.learning import losses
-from frtcbf.learning.losses import masked_mean, share_of_mean, shortfall
+from frtcbf.learning.losses import shortfall
+from frtcbf.learning.means import masked_mean
 from frtcbf.learning.samplers import Batch
 from frtcbf.problem.geometry import Geometry
 from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL
-from frtcbf.support.tensors import in_chunks
 
-CHUNK = 1024
-
-
-class PaperObjective:
-    def __init__(self, barrier: Barrier, geometry: Geometry, margin: float) -> None:
-        self.barrier, self.problem, self.margin = barrier, geometry.problem, margin
-        self.targets = dict.fromkeys((INITIAL, CONSTRAINT, BARRIER), margin)
-
-    def __call__(self, batch: Batch) -> dict[str, Tensor]:
-        barrier, problem, x = self.barrier, self.problem, batch.uniform
-        values = []
-
-        def inclusion(rows: Tensor) -> Tensor:
-            value, _, hidden = barrier.evaluate(rows, gradient=False)
-            values.append(value.detach()[:, 0])
-            ceiling = problem.constraint.level(rows) - self.margin
-            return losses.inclusion_loss(
-                barrier.outputs(hidden), barrier.anchor_level(rows), ceiling
-            )
-
-        def supersolution(rows: Tensor) -> Tensor:
-            value, gradient = barrier.value_and_gradient(rows)
-            rate = problem.dynamics.hamiltonian(rows, gradient)
-            return losses.supersolution_loss(rate, value, problem.gamma, self.margin)
-
-        def invariance(rows: Tensor) -> Tensor:
-            rate = problem.dynamics.hamiltonian(rows, barrier.value_and_gradient(rows)[1])
-            return losses.invariance_loss(rate, self.margin)
-
-        total = self._sum(inclusion, x)
-        return {
-            "supersolution": self._hinge_mean(supersolution, x, torch.cat(values) >= 0),
-            "inclusion": total / len(x),
-            "invariance": self._hinge_mean(invariance, batch.boundary, batch.accepted),
-        }
-
-    def _sum(self, loss: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
-        size = CHUNK if rows.is_cpu else len(rows)
-        return losses.streamed_sum(loss, rows, self.barrier.parameters(), size)
-
-    def _hinge_mean(self, loss: Callable[[Tensor], Tensor], rows: Tensor, mask: Tensor) -> Tensor:
-        if not rows.is_cpu:  # dropping rows would make the host wait for the device
-            return masked_mean(loss(rows), mask)
-        # A row whose hinge is 0 has no gradient, and finding those costs a third of a full pass.
-        with torch.no_grad():
-            active = rows[mask][in_chunks(loss, rows[mask], CHUNK) != 0]
-        return share_of_mean(self._sum(loss, active), mask)
+# Distances are in radii of S.
+_BAND = 0.03  # states this near to W = 0 count as on the boundary
+_NUDGE = 2e-3
+_HEADROOM = 1.25  # of the scaled h_X over h_C, on C
+_INCLUSION_WEIGHT = 4.0  # of the hinges for C in S in X, beside 1 for condition 3
+_EQUALITY_WEIGHT = 0.01  # of the paper's inclusion loss, which asks far more than inclusion
+# Of the smoothness term, in units of the margin squared.
+_WEIGHT_DECAY, _SLOPE_WEIGHT, _PEAK_WEIGHT = 0.02, 0.4, 4.0
 
 
 class ScaledObjective:
-    """The same three terms without units, with margins, and with samples that follow the boundary.
+    """The paper's three terms without units, with margins, on samples that follow the boundary.
 
     A boundary sample moves when the weights do. Leaving that out of the gradient lets the set
     creep into states that no control can save.
@@ -85,7 +44,7 @@ class ScaledObjective:
         if barrier.anchor is not None:
             x = geometry.points
             level = barrier.anchor_level(x)
-            self.ceiling_scale = 1.25 * float(
+            self.ceiling_scale = _HEADROOM * float(
                 (level / (geometry.clearance(x) - self.clearance)).max()
             )
 
@@ -140,25 +99,30 @@ class ScaledObjective:
     def _smoothness(
         self, value: Tensor, gradient: Tensor, on_edge: Tensor, metric: Tensor
     ) -> Tensor:
-        """The hinges leave the network free to grow steep, which slows training and the proof."""
+        """The hinges leave the network free to grow steep, which slows training and the proof.
+
+        So weights should be small, the boundary as steep as a quadratic's, and W at most 1.
+        """
         weights = torch.stack([layer.weight.square().sum() for layer in self.barrier.layers]).sum()
         slope = masked_mean((self._steepness(gradient, metric) / 2).log().square(), on_edge)
-        return self.margin**2 * (0.02 * weights + 0.4 * slope + 4 * shortfall(1 - value).mean())
+        peak = shortfall(1 - value).mean()
+        total = _WEIGHT_DECAY * weights + _SLOPE_WEIGHT * slope + _PEAK_WEIGHT * peak
+        return self.margin**2 * total
 
     def _boundary_terms(
         self, x: Tensor, value: Tensor, gradient: Tensor, rate: Tensor, batch: Batch
     ) -> tuple[dict[str, Tensor], Tensor]:
-        metric, nudge = batch.metric, 2e-3
+        metric = batch.metric
         steepness = self._steepness(gradient, metric)
         inflow = 2 * rate / steepness
         with torch.no_grad():
-            deeper = x + nudge * (gradient @ metric.T / steepness[:, None]) @ metric
+            deeper = x + _NUDGE * (gradient @ metric.T / steepness[:, None]) @ metric
             _, ahead = self.barrier.value_and_gradient(deeper)
             inflow_ahead = 2 * self._rates(deeper, ahead, batch.hard_control)
             inflow_ahead /= self._steepness(ahead, metric)
-            inflow_slope = ((inflow_ahead - inflow) / nudge).nan_to_num().clamp(-10, 10)
+            inflow_slope = ((inflow_ahead - inflow) / _NUDGE).nan_to_num().clamp(-10, 10)
             clearance = self.geometry.clearance(x)
-            clearance_slope = (self.geometry.clearance(deeper) - clearance) / nudge
+            clearance_slope = (self.geometry.clearance(deeper) - clearance) / _NUDGE
             # Outside X the boundary must recede, even on the side of an island that faces X.
             clearance_slope = clearance_slope.clamp(min=0.5)
             depth = value / steepness
@@ -166,9 +130,10 @@ class ScaledObjective:
         outward = (value - value.detach()) / steepness.detach().clamp(min=0.2)
         inflow = inflow - inflow_slope * outward
         clearance = clearance - clearance_slope * (outward + depth)
-        on_edge = depth.abs() < 0.03
+        on_edge = depth.abs() < _BAND
         terms = {
-            "inclusion": 4 * masked_mean(shortfall(clearance, self.clearance), on_edge),
+            "inclusion": _INCLUSION_WEIGHT
+            * masked_mean(shortfall(clearance, self.clearance), on_edge),
             "invariance": masked_mean(losses.invariance_loss(inflow, self.margin), on_edge),
         }
         return terms, on_edge
@@ -178,12 +143,13 @@ class ScaledObjective:
         value, _, hidden = barrier.evaluate(torch.cat([x, batch.initial]), gradient=False)
         outer, inner = value[:, 0].split([len(x), len(batch.initial)])
         forbidden = self.geometry.clearance(x) < self.clearance / 2
-        total = 4 * masked_mean(shortfall(-outer, self.margin), forbidden)
+        total = _INCLUSION_WEIGHT * masked_mean(shortfall(-outer, self.margin), forbidden)
         if barrier.anchor is None:
-            return total + 4 * shortfall(inner, self.margin).sum() / max(len(inner), 1)
+            uncovered = shortfall(inner, self.margin).sum() / max(len(inner), 1)
+            return total + _INCLUSION_WEIGHT * uncovered
         outputs, inner_outputs = barrier.outputs(hidden).split([len(x), len(inner)])
         floor = barrier.anchor_level(x)
         equality = losses.inclusion_loss(outputs, floor, self.ceiling(x)) / (1 + floor.square())
         # W has no slope in u where u is 0, so the margin on C is asked of u itself.
         cover = shortfall(inner_outputs[:, 0], self.margin**0.5).sum() / max(len(inner), 1)
-        return total + cover + 0.01 * equality.mean()
+        return total + cover + _EQUALITY_WEIGHT * equality.mean()

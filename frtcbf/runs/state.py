@@ -1,0 +1,89 @@
+"""All that decides the course of a run.
+
+A checkpoint holds the whole of it, so a resumed run repeats the steps of an unbroken one.
+Lightning's own checkpoint would not do: a run also stops between attempts, and before a proof.
+"""
+
+import math
+import signal
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from frtcbf.barrier.file import FILE_NAME, pack
+from frtcbf.barrier.network import Barrier
+from frtcbf.learning.experiment import Experiment
+from frtcbf.learning.module import BarrierModule
+from frtcbf.runs.progress import Progress, recipe, write_checkpoint
+from frtcbf.support import ranks, signals
+from frtcbf.support.errors import Interrupted
+
+# The default time, by the most states that it is for.
+_BUDGETS = ((2, 300.0), (3, 600.0), (5, 900.0), (6, 1050.0), (math.inf, 1500.0))
+
+
+class RunState:
+    """Every decision is taken on numbers that all ranks share, so all stop at the same step."""
+
+    def __init__(
+        self, experiment: Experiment, folder: Path, progress: Progress, started: float
+    ) -> None:
+        self.experiment, self.folder, self.progress = experiment, folder, progress
+        self.settings, self.problem = experiment.settings, experiment.problem
+        self.started = started - progress.seconds
+        self.module: BarrierModule | None = None  # of the attempt under way
+        self.optimizer: torch.optim.Optimizer | None = None
+        self.optimizer_state: dict[str, Any] | None = None
+
+    def end_attempt(self, kind: str, outcome: str) -> None:
+        self.module = self.optimizer = self.optimizer_state = None
+        self.progress.attempt += 1
+        self.progress.history.append((kind, outcome))
+        self.progress.step = self.progress.checked_step = 0
+        self.save()
+
+    def keep_invalid(self, barrier: Barrier, score: float) -> None:
+        """Until one is valid, the nearest to it stands for the run."""
+        best = self.progress.best
+        if best is None or (not self.progress.has_valid and score >= best["score"]):
+            self.progress.best = pack(barrier) | {"score": score, "verdict": None}
+
+    def spent_budget(self) -> str:
+        """Which one has run out, if any."""
+        trainer, states = self.settings.trainer, len(self.problem.domain)
+        if trainer.max_steps and self.progress.total_steps >= trainer.max_steps:
+            return f"trainer.max_steps={trainer.max_steps} was reached"
+        usual = next(seconds for most, seconds in _BUDGETS if states <= most)
+        seconds = trainer.max_seconds or (math.inf if trainer.max_steps else usual)
+        is_late = ranks.gather(time.monotonic() - self.started > seconds)[0]
+        return f"trainer.max_seconds={seconds:g} ran out" if is_late else ""
+
+    def stop_if_signalled(self) -> None:
+        if number := max(ranks.gather(signals.received())):
+            self.save()
+            kept = f"the best valid barrier so far is {self.folder / FILE_NAME}; "
+            raise Interrupted(
+                f"stopped by {signal.Signals(number).name} at step {self.progress.total_steps}; "
+                f"{kept * self.progress.has_valid}continue with resume=true run_dir={self.folder}",
+                128 + number,
+            )
+
+    def save(self) -> None:
+        self.progress.seconds = time.monotonic() - self.started
+        if self.optimizer is not None:
+            self.optimizer_state = self.optimizer.state_dict()
+        stage = self.module.attempt_state() if self.module else None
+        content = {
+            "problem": self.problem.to_dict(),
+            "function": self.problem.fingerprint,
+            "recipe": recipe(self.settings),
+            "progress": vars(self.progress),
+            "state_dict": stage and stage.pop("weights"),
+            "stage": stage,
+            "module": self.module and self.module.state_dict(),  # a subclass may have more weights
+            "optimizer_states": [self.optimizer_state],
+        }
+        if ranks.rank() == 0:
+            write_checkpoint(self.folder, content)
