@@ -28,6 +28,7 @@ _LADDER: list[tuple[tuple[int, ...], int, float]] = [
 # Of guided attempts, by the number of states: the steps of the fit, the repair and each retouch.
 _GUIDED_STEPS = {1: (200, 400, 200), 2: (400, 600, 400), 3: (600, 1200, 600), 4: (1200, 2400, 800)}
 _RETOUCHES = 4
+_GENTLE_RETOUCHES = 6  # past 4 states, where a little less width is much less volume
 # Shares of the learning rate. More in a retouch would undo what is mended.
 _FIT_RATE, _REPAIR_RATE, _RETOUCH_RATE = 3.0, 0.6, 0.15
 _LAST_PULL = 0.02  # of the repair; each retouch then lowers it threefold
@@ -76,7 +77,7 @@ class Attempt:
             return Schedule(_FIT_RATE * max(share, 0.2))
         if phase == 1:
             return Schedule(_REPAIR_RATE * share, _LAST_PULL ** min(1.0, 1.25 * done))
-        given = phase - 1
+        given = (phase - 1) * min(1.0, _RETOUCHES / (len(self.ends) - 2))
         return Schedule(_RETOUCH_RATE * share / phase, _LAST_PULL / 3**given, _STRICTER**given)
 
 
@@ -200,7 +201,8 @@ def _guided(index: int, problem: Problem, settings: Settings, share: float = 1.0
     width = 64 if is_wide else 48 if states > 3 else 32
     hidden = tuple(settings.model.hidden or (width, width))
     fit, repair, retouch = _GUIDED_STEPS[min(states, 4)]
-    ends = (fit, *(fit + repair + count * retouch for count in range(_RETOUCHES + 1)))
+    retouches = _GENTLE_RETOUCHES if states > _MOST_PROVED_STATES else _RETOUCHES
+    ends = (fit, *(fit + repair + count * retouch for count in range(retouches + 1)))
     share *= 2 if states > _MOST_PROVED_STATES else 1  # samples are sparse there
     margin, beta = settings.loss.margin * share / 2 ** max(0, index - 1), _beta(head, settings)
     return Attempt(head, hidden, beta, ends[-1], margin, "rollout", "guided", ends)

@@ -96,7 +96,7 @@ class RepairObjective:
     def _repairs(self, batch: RepairBatch) -> dict[str, Tensor]:
         margin = self.conditions.margin * self.strictness
         decay, depth, clearance = self.conditions(batch.suspects, batch.controls)
-        clearance = clearance - (self.strictness - 1) * self.conditions.inset
+        clearance = clearance - (self.strictness**0.5 - 1) * self.conditions.inset
         counts, inner = batch.weights * (depth > -BAND), depth > BAND
         # Zero in value; its gradient lets the boundary retreat from what it cannot mend.
         outward = torch.where(inner & (decay > -1), 0.0, depth - depth.detach())
