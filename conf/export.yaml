@@ -21,6 +21,6 @@ hydra:
     header: |
       Write the barrier and its filter as C99, or its value and gradient as ONNX.
 
-        python -m frtcbf.export run=DIR format=c out=firmware dt=0.01
-        python -m frtcbf.export run=DIR format=onnx out=models
-        python -m frtcbf.export "run=[WALLS,LIMIT]" obstacle=DISC "obstacle_states=[x,y]" precision=32 out=firmware
+        frtcbf export RUN format=c out=firmware dt=0.01
+        frtcbf export RUN format=onnx out=models
+        frtcbf export "run=[WALLS,LIMIT]" obstacle=DISC "obstacle_states=[x,y]" precision=32 out=firmware

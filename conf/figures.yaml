@@ -12,4 +12,4 @@ hydra:
     header: |
       Draw the paper's computed figures. Without run=DIR, it first trains the double integrator.
 
-        python -m frtcbf.figures out=figures
+        frtcbf figures out=figures

@@ -15,6 +15,6 @@ hydra:
       Solve a value function on a grid, for up to 4 states.
       value: frt, discounted_brt, cbvf, brt (the viability kernel) or undiscounted_frt.
 
-        python -m frtcbf.reach system=double_integrator
-        python -m frtcbf.reach problem=my_robot.yaml value=brt grid.points=101
-        python -m frtcbf.reach sets=paper_b grid.method=value_iteration
+        frtcbf reach system=double_integrator
+        frtcbf reach my_robot.yaml value=brt grid.points=101
+        frtcbf reach sets=paper_b grid.method=value_iteration

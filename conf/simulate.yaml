@@ -26,6 +26,6 @@ hydra:
       controller: zero, random, hostile, or expressions in the states and t.
       disturbance: none, random or worst.
 
-        python -m frtcbf.simulate run=DIR
-        python -m frtcbf.simulate run=DIR "controller={u: 20 - p - 2*v}" dt=0.001 animate=true
-        python -m frtcbf.simulate obstacle=DISC "obstacle_states=[x,y]" "controller={vx: 5 - x, vy: -y}" animate=true
+        frtcbf simulate RUN
+        frtcbf simulate RUN "controller={u: 20 - p - 2*v}" dt=0.001 animate=true
+        frtcbf simulate obstacle=DISC "obstacle_states=[x,y]" "controller={vx: 5 - x, vy: -y}" animate=true

@@ -12,6 +12,7 @@ defaults:
 problem: null
 run_dir: null
 resume: false
+fail_if_invalid: true
 seed: 0
 grow: true
 
@@ -24,7 +25,7 @@ hydra:
     header: |
       Learn a control barrier function, prove it, and write a report.
 
-        python -m frtcbf.train system=double_integrator
-        python -m frtcbf.train problem=my_robot.yaml run_dir=runs/robot
-        python -m frtcbf.train system=pendulum grow=false gamma=4 sets.initial.radii=[0.2,1]
-        python -m frtcbf.train experiment=paper
+        frtcbf train system=double_integrator
+        frtcbf train my_robot.yaml run_dir=runs/robot
+        frtcbf train system=pendulum grow=false gamma=4 sets.initial.radii=[0.2,1]
+        frtcbf train experiment=paper

@@ -18,7 +18,7 @@ hydra:
     header: |
       Check a stored barrier afresh, against its own problem or a changed one.
 
-        python -m frtcbf.verify run=DIR
-        python -m frtcbf.verify run=DIR problem=weaker.yaml out=weaker.json
-        python -m frtcbf.verify run=DIR resume=true proof.seconds=3600
-        python -m frtcbf.verify run=DIR system.controls.u=[-0.9,0.9]
+        frtcbf verify RUN
+        frtcbf verify RUN problem=weaker.yaml out=weaker.json
+        frtcbf verify RUN resume=true proof.seconds=3600
+        frtcbf verify RUN system.controls.u=[-0.9,0.9]

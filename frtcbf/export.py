@@ -1,4 +1,4 @@
-"""`python -m frtcbf.export`: write a barrier as C or ONNX."""
+"""`frtcbf export`: write a barrier as C or ONNX."""
 
 from frtcbf.cli.application import Config, paths, required_path, run_command
 from frtcbf.cli.sweeps import job_folder

@@ -1,4 +1,4 @@
-"""`python -m frtcbf.figures`: draw the figures that the paper computes."""
+"""`frtcbf figures`: draw the figures that the paper computes."""
 
 from frtcbf.cli.application import Config, output_folder, run_command
 

@@ -1,4 +1,4 @@
-"""`python -m frtcbf.reach`: solve a value function on a grid."""
+"""`frtcbf reach`: solve a value function on a grid."""
 
 import warnings
 

@@ -1,4 +1,4 @@
-"""`python -m frtcbf.simulate`: closed-loop rollouts with and without the filter."""
+"""`frtcbf simulate`: closed-loop rollouts with and without the filter."""
 
 from frtcbf.cli.application import Config, output_folder, paths, required_path, run_command
 

@@ -1,4 +1,4 @@
-"""`python -m frtcbf.train`: learn a barrier, check it and report."""
+"""`frtcbf train`: learn a barrier, check it and report."""
 
 import hashlib
 import os
@@ -16,12 +16,12 @@ def train(config: Config) -> int:
     from frtcbf.support.options import checked, updated
 
     problem = chosen_problem(config)
-    own = (*PROBLEM_KEYS, "run_dir", "resume")
+    own = (*PROBLEM_KEYS, "run_dir", "resume", "fail_if_invalid")
     settings = updated(Settings(), {key: value for key, value in config.items() if key not in own})
     folder, resume = output_folder(config, "run_dir"), checked(config["resume"], bool, "resume")
-    if int(os.environ.get("SLURM_RESTART_COUNT", "0")):
-        resume = True
-    if folder is None and "SLURM_JOB_ID" in os.environ:
+    fails = checked(config["fail_if_invalid"], bool, "fail_if_invalid")
+    # With resume=true, a job takes the problem's latest run, which an earlier job may have begun.
+    if folder is None and "SLURM_JOB_ID" in os.environ and not resume:
         # A requeued job must find its folder again, and each command of a job needs its own.
         asked = hashlib.sha256(repr((problem.to_dict(), settings)).encode()).hexdigest()[:8]
         folder = (
@@ -29,14 +29,17 @@ def train(config: Config) -> int:
             / folder_name(problem.name)
             / f"slurm_{folder_name(os.environ['SLURM_JOB_ID'])}_{asked}"
         )
+    resume = resume or bool(int(os.environ.get("SLURM_RESTART_COUNT", "0")))
 
     from frtcbf.runs.fit import fit
+    from frtcbf.runs.wandb_logger import sync_command
 
     run = fit(problem, run_dir=folder, resume=resume, settings=settings)
     if ranks.rank() == 0:
         files = ("files", f"{run.run_dir} (report.html, cbf.safetensors, result.json)")
-        print(as_text([*describe_result(run.result), files]))
-    return run.exit_code
+        upload = [("to upload", command)] if (command := sync_command(run.run_dir)) else []
+        print(as_text([*describe_result(run.result), files, *upload]))
+    return run.exit_code if fails else 0
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""`python -m frtcbf.verify`: check a stored barrier afresh."""
+"""`frtcbf verify`: check a stored barrier afresh."""
 
 import contextlib
 import json

@@ -4,6 +4,7 @@ import atexit
 import gc
 import io
 import os
+import re
 import sys
 import traceback
 import warnings
@@ -17,8 +18,10 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from frtcbf.cli import arguments, sweeps
+from frtcbf import __version__
+from frtcbf.cli import arguments, spelling, sweeps
 from frtcbf.cli.configs import CONFIG_FOLDER
+from frtcbf.support import signals
 from frtcbf.support.errors import FrtcbfError, InputError, Interrupted, suggest
 from frtcbf.support.files import LOG_ROOT, storage_error
 
@@ -50,26 +53,31 @@ class _Job:
     """One job. It is pickled to other machines by the submitit launcher."""
 
     def __init__(self, command: Command) -> None:
-        self.command, self.exit_code = command, 0
+        self.command, self.exit_code, self.process = command, 0, os.getpid()
 
     def __call__(self, composed: DictConfig) -> None:
         config: Any = OmegaConf.to_container(composed, resolve=True)
-        folder = sweeps.job_folder()
-        # One job's fault must not stop the rest of a sweep; a signal does.
+        folder, stop = sweeps.job_folder(), None
+        if folder is not None:
+            if "resume" in config and sweeps.has_started(folder):  # it has been requeued
+                config["resume"] = True
+            sweeps.record_job(folder, config, None, "it has not finished")
+        # One job's fault must not stop the rest of a sweep.
         try:
             with warnings.catch_warnings():
                 warnings.showwarning = _show_warning
                 self.exit_code, note = self.command(config), ""
         except FrtcbfError as error:
             _report(error)
-            if isinstance(error, Interrupted):
-                sys.exit(error.exit_code)
             self.exit_code, note = error.exit_code, str(error)
+            stop = error if isinstance(error, Interrupted) else None
         except Exception as error:
             traceback.print_exc()
             self.exit_code, note = 1, repr(error)
         if folder is not None:
             sweeps.record_job(folder, config, self.exit_code, note)
+        if stop and os.getpid() == self.process:  # a signal to the sweep itself does stop it
+            sys.exit(stop.exit_code)
 
 
 def _report(error: object) -> None:
@@ -99,15 +107,45 @@ def _sweep_folder(words: list[str]) -> Path:
     return folder
 
 
-def _explain(error: Exception) -> str:
+def _explain(name: str, error: Exception) -> str:
     """Hydra's complaint, without its search path and its advice to add misspelt keys."""
     if isinstance(error, MissingConfigException) and error.options:
-        group, _, name = str(error.missing_cfg_file).rpartition("/")
-        return f"{group}: {name!r} is unknown; {suggest(name, error.options)}"
+        group, _, choice = str(error.missing_cfg_file).rpartition("/")
+        return f"{group}: {choice!r} is unknown; {suggest(choice, error.options)}"
     first = str(error).strip().splitlines()[0]
-    if first.startswith("Could not override"):
-        return f"{first} There is no such key; --help lists the keys."
+    if match := re.match(r"Could not override '([^']*)'", first):
+        return f"{match[1]}: unknown key; {spelling.right_spelling(name, match[1])}"
     return f"cannot read the command line: {first}. See --help; quote a value that has spaces."
+
+
+def _launch(name: str, job: _Job) -> int:
+    flags, words = spelling.as_overrides(name, sys.argv[1:])
+    if arguments.given(words, "problem") and arguments.given(words, "system"):
+        raise InputError("give system=NAME or problem=FILE, not both", "problem")
+    is_sweep = arguments.is_sweep([*flags, *words])
+    # Hydra wants its flags on one side of the overrides.
+    sys.argv[1:] = [*flags, *arguments.prepare(words, is_sweep, edits_problem=name != "export")]
+
+    def task(composed: DictConfig) -> None:
+        job(composed)
+
+    application = hydra.main(str(CONFIG_FOLDER), name, version_base="1.3")(task)
+    if not is_sweep:
+        application()
+        return job.exit_code
+    folder = _sweep_folder(words)
+    sys.argv.append(f"hydra.sweep.dir={arguments.quoted(str(folder))}")
+    try:
+        application()
+    except Exception as error:
+        if not type(error).__module__.startswith("submitit"):
+            raise
+        cause = str(error).strip().splitlines()[0]
+        _report(f"a job was lost ({cause}); others may still run. Later, add resume=true")
+        job.exit_code = 1
+    finally:
+        code = sweeps.summarise(folder) if sweeps.is_first_process() else job.exit_code
+    return code or job.exit_code
 
 
 def run_command(name: str, command: Command) -> NoReturn:
@@ -117,25 +155,17 @@ def run_command(name: str, command: Command) -> NoReturn:
     atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Greek names in an ASCII terminal
-    job, words = _Job(command), sys.argv[1:]
+    if "--version" in sys.argv:  # Hydra would give its own
+        print(f"frtcbf {__version__}")
+        sys.exit(0)
     try:
-        if arguments.given(words, "problem") and arguments.given(words, "system"):
-            raise InputError("give system=NAME or problem=FILE, not both", "problem")
-        sys.argv[1:] = arguments.prepare(words, edits_problem=name != "export")
-        folder = _sweep_folder(words) if arguments.is_sweep(words) else None
-        if folder is not None:
-            sys.argv.append(f"hydra.sweep.dir={arguments.quoted(str(folder))}")
-
-        def task(composed: DictConfig) -> None:
-            job(composed)
-
-        hydra.main(str(CONFIG_FOLDER), name, version_base="1.3")(task)()
-        code = sweeps.summarise(folder) if folder and sweeps.is_first_process() else job.exit_code
+        with signals.terminable():
+            code = _launch(name, _Job(command))
     except FrtcbfError as error:
         _report(error)
         code = error.exit_code
     except (HydraException, OmegaConfBaseException) as error:
-        _report(_explain(error))
+        _report(_explain(name, error))
         code = 2
     except KeyboardInterrupt:
         _report("interrupted")

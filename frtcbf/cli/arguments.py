@@ -35,14 +35,12 @@ def given(arguments: list[str], key: str) -> str | None:
     return _unquoted(values[-1]) if values and values[-1] != "null" else None
 
 
-def prepare(arguments: list[str], edits_problem: bool = True) -> list[str]:
-    """Hydra wants its flags on one side of the overrides, so the flags come first."""
-    sweeps, flags, overrides = is_sweep(arguments), [], []
+def prepare(arguments: list[str], sweeps: bool, edits_problem: bool) -> list[str]:
+    """Overrides as Hydra needs them."""
+    overrides = []
     for index, word in enumerate(arguments):
         key, equals, value = word.partition("=")
-        if word.startswith("-") or not (equals or word.startswith("~")):
-            flags.append(word)
-        elif edits_problem and _EDIT.match(key):
+        if edits_problem and _EDIT.match(key):
             swept = sweeps and equals and _is_choice(value)
             overrides += [
                 f"+edits.e{index}.key={quoted(key)}",
@@ -60,7 +58,7 @@ def prepare(arguments: list[str], edits_problem: bool = True) -> list[str]:
             overrides.append(f"{key}={quoted(_unquoted(value))}")
         else:
             overrides.append(word)
-    return flags + overrides
+    return overrides
 
 
 def _is_list(value: str) -> bool:

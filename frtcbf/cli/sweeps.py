@@ -10,7 +10,7 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 
-from frtcbf.support.files import write_atomically, write_json
+from frtcbf.support.files import csv_cell, write_atomically, write_json
 
 _FIELDS = ("job", "overrides", "verdict", "volume", "seconds", "exit_code", "note")
 
@@ -25,7 +25,11 @@ def is_first_process() -> bool:
     return os.environ.get("RANK", os.environ.get("SLURM_PROCID", "0")) == "0"
 
 
-def record_job(folder: Path, config: dict[str, Any], exit_code: int, note: str) -> None:
+def has_started(folder: Path) -> bool:
+    return (folder / "job.json").exists()
+
+
+def record_job(folder: Path, config: dict[str, Any], exit_code: int | None, note: str) -> None:
     """Jobs may run on other machines, so they report through their folders."""
     if not is_first_process():
         return
@@ -39,11 +43,6 @@ def record_job(folder: Path, config: dict[str, Any], exit_code: int, note: str) 
         "note": note,
     }
     write_json(folder / "job.json", {"format_version": 1, **record})
-
-
-def _cell(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
 
 
 def summarise(folder: Path) -> int:
@@ -74,7 +73,7 @@ def summarise(folder: Path) -> int:
         for row in rows
     ]
     text = io.StringIO()
-    csv.writer(text).writerows(map(_cell, line) for line in table)
+    csv.writer(text).writerows(map(csv_cell, line) for line in table)
     write_atomically(folder / "summary.csv", text.getvalue())
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     print()
@@ -83,5 +82,5 @@ def summarise(folder: Path) -> int:
             "  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip()
         )
     print(f"summary: {folder / 'summary.csv'}")
-    codes = {row["exit_code"] for row in rows}
+    codes = {1 if row["exit_code"] is None else row["exit_code"] for row in rows}
     return 2 if 2 in codes else max(codes)

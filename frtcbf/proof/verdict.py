@@ -220,6 +220,9 @@ class Verifier:
         return self.result
 
 
+Judge = Verifier  # its name in release 0.1
+
+
 def _summary(proof: Proof) -> dict[str, Any]:
     summary: dict[str, Any] = {"seconds": proof.seconds, "boxes": proof.boxes}
     summary["certificates"] = sum(outcome.certificates for outcome in proof.outcomes.values())
