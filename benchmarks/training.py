@@ -12,27 +12,25 @@ def fast_step_seconds(steps=6):
     """Everything that a step does, at the paper's network and batch sizes. The first is set-up."""
     import torch
 
-    from frtcbf import Settings
+    from frtcbf import BarrierModule
     from frtcbf.cli.problems import shipped_problem
     from frtcbf.learning.optimizers import make_optimizer
-    from frtcbf.learning.plan import Attempt
-    from frtcbf.learning.stage import Experiment, begin_stage
-    from frtcbf.problem.geometry import Geometry
-    from frtcbf.problem.scales import Scales
-    from frtcbf.support.options import updated
-    from frtcbf.support.tensors import CPU, Random
+    from frtcbf.support.tensors import Random
 
     sampler = {"uniform": 40_000, "boundary": 5000, "inside": 0, "hard": 0, "epsilon": 0.05}
-    recipe = {"model": {"head": "paper"}, "loss": {"form": "paper"}, "sampler": sampler}
-    geometry = Geometry(shipped_problem("double_integrator"))
-    experiment = Experiment(geometry, Scales(geometry), updated(Settings(), recipe), CPU)
-    stage = begin_stage(experiment, Attempt("paper", (512,) * 3, 10.0, steps, 0.0, "none"), 0, None)
-    optimizer, seconds = make_optimizer(stage.barrier.parameters(), "adam", 1e-5), []
+    module = BarrierModule(
+        shipped_problem("double_integrator"),
+        model={"head": "paper", "hidden": [512] * 3},
+        loss={"form": "paper", "margin": 0},
+        sampler=sampler,
+        trainer={"warm_start": "none"},
+    )
+    optimizer, seconds = make_optimizer(module.barrier.parameters(), "adam", 1e-5), []
     for step in range(steps + 1):
         start = time.perf_counter()
-        batch = stage.sampler.draw(step, Random(step, dtype=torch.float32))
+        batch = module.sampler.draw(step, Random(step, dtype=torch.float32))
         optimizer.zero_grad()
-        sum(stage.objective(batch).values()).backward()
+        sum(module.loss_terms(batch).values()).backward()
         optimizer.step()
         seconds.append(time.perf_counter() - start)
     return statistics.mean(seconds[1:]), float(batch.acceptance)

@@ -1,15 +1,21 @@
 import os
+import sys
+from unittest import mock
 
 # Two test processes share the cores, and no test may reach a real wandb account.
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["NETRC"] = os.devnull
+os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
 for name in [name for name in os.environ if name.startswith(("WANDB_", "SLURM_"))]:
     del os.environ[name]
+os.environ |= {"WANDB_BASE_URL": "http://127.0.0.1:9", "WANDB_ERROR_REPORTING": "false"}
 
 import pytest  # noqa: E402
 from filelock import FileLock  # noqa: E402
 from helpers import command  # noqa: E402
 from hypothesis import settings  # noqa: E402
+
+from frtcbf.report.page import write_report  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -18,6 +24,18 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def blank_report(request, monkeypatch):
+    """Drawing takes longer than a small run's training, so only a test marked `report` does."""
+
+    def write_blank(folder, *_):
+        (folder / "report.html").write_text("blank")
+        return []
+
+    if not request.node.get_closest_marker("report"):
+        monkeypatch.setattr("frtcbf.runs.result.write_report", write_blank)
 
 
 @pytest.fixture(scope="session")
@@ -30,7 +48,8 @@ def trained(tmp_path_factory):
         folder = root / f"{system}_{seed}"
         with FileLock(f"{folder}.lock"):
             if not (folder / "report.html").exists():
-                command("train", f"system={system}", f"seed={seed}", f"run_dir={folder}")
+                with mock.patch("frtcbf.runs.result.write_report", write_report):
+                    command("train", f"system={system}", f"seed={seed}", f"run_dir={folder}")
         return folder
 
     return run

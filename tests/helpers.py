@@ -7,8 +7,10 @@ import io
 import json
 import math
 import os
+import shlex
 import subprocess
 import sys
+import time
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
@@ -22,6 +24,7 @@ from frtcbf.barrier.network import Architecture, Barrier
 from frtcbf.cli.problems import shipped_problem
 from frtcbf.learning.initialisation import make_architecture
 from frtcbf.problem.geometry import Geometry
+from frtcbf.runs.loggers import read_metrics
 from frtcbf.support.tensors import Random
 from frtcbf.symbolic.parse import parse_expression
 
@@ -195,3 +198,22 @@ def example(name):
 def disc_barrier(**changes):
     """For examples/obstacles/disc.yaml: clear of the radius 0.6."""
     return formula_barrier(changed(example("disc"), **changes), "x^2 + y^2 - 0.36")
+
+
+def wait_for_step(folder, step, process):
+    deadline = time.monotonic() + 200
+    while not any(row["step"] >= step for row in read_metrics(folder)):
+        assert process.poll() is None
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def documented(start, **changes):
+    """The words of the clusters page's command that starts so, on the heater and with `changes`."""
+    text = (ROOT / "docs/clusters.md").read_text(encoding="utf-8").replace("\\\n", " ")
+    (line,) = (line for line in text.splitlines() if line.startswith(start))
+    line = line.replace("system=cartpole", shlex.quote(f"problem={PROBLEMS / 'heater.yaml'}"))
+    for old, new in changes.items():
+        assert old in line
+        line = line.replace(old, str(new))
+    return shlex.split(line)

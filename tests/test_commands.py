@@ -1,4 +1,3 @@
-import csv
 import dataclasses
 import json
 import shutil
@@ -9,7 +8,6 @@ import pytest
 import yaml
 from helpers import PROBLEMS, ROOT, command, exact_tube, python, result_of
 from PIL import Image
-from wandb.proto.wandb_internal_pb2 import Record
 
 import frtcbf
 from frtcbf.control.rollouts import SimulationSettings
@@ -40,7 +38,15 @@ def test_the_configs_and_python_have_the_same_defaults(name, group, defaults):
     ("words", "message"),
     [
         (["train", "system=pendullum"], "did you mean 'pendulum'"),
-        (["train", "gama=2"], "gama"),
+        (["train", "gama=2"], "did you mean 'gamma'"),
+        (["train", "sed=3"], "did you mean 'seed'"),
+        (["train", "--sed", "3"], "did you mean 'seed'"),
+        (["train", "max_seconds=3"], "did you mean 'trainer.max_seconds'"),
+        (["train", "device=cuda"], "did you mean 'trainer.accelerator'"),
+        (["verify", "accelerator=cuda"], "did you mean 'device'"),
+        (["train", "--seed"], "write seed=VALUE"),
+        (["train", "a.yaml", "b.yaml"], "one too many"),
+        (["train", "system=robot.yaml"], "cannot read robot.yaml"),
         (["train", "gamma=-1"], "gamma: must be"),
         (["train", "seed=abc"], "seed: expected a whole number"),
         (["train", "sets.initial.radius=9.5"], "sets.initial"),
@@ -76,34 +82,7 @@ def test_the_run_folder(trained):
     assert (folder / "result.json").read_bytes() == before
 
 
-def wandb_records(folder):
-    """The offline log: 32 KiB blocks of fragments, each with a 7-byte header."""
-    (path,) = folder.glob("wandb/offline-run-*/*.wandb")
-    raw, place, pending = path.read_bytes(), 7, b""
-    while place + 7 <= len(raw):
-        if (left := -place % 32768) and left < 7:
-            place += left
-            continue
-        size, kind = int.from_bytes(raw[place + 4 : place + 6], "little"), raw[place + 6]
-        pending += raw[place + 7 : place + 7 + size]
-        place += 7 + size
-        if kind in (1, 4):
-            yield Record.FromString(pending)
-            pending = b""
-
-
-def test_the_real_wandb_client_gets_everything_offline(trained):
-    records = list(wandb_records(trained()))
-    logged = {item.key or item.nested_key[0] for record in records for item in record.history.item}
-    assert logged >= {
-        "loss/supersolution", "loss/inclusion", "loss/invariance", "margin/barrier",
-        "sampler/acceptance", "throughput/samples_per_second", "pictures/safe_set",
-    }  # fmt: skip
-    config = {item.key for record in records for item in record.run.config.update}
-    assert config >= {"system", "sets", "gamma", "seed"}
-    assert "cbf.safetensors" in {file.path for record in records for file in record.files.files}
-
-
+@pytest.mark.report
 def test_a_users_text_stays_text(tmp_path):
     name = "../<script>$x$ ${oc.env:HOME}"
     text = (PROBLEMS / "hanging.yaml").read_text().replace("name: hanging", f"name: '{name}'")
@@ -184,22 +163,6 @@ def test_figures(trained, tmp_path):
     measured = result_of("out", "figures.json")
     assert measured["frt_area"]["a"] == pytest.approx(59.05, rel=0.04)
     assert measured["frt_area"]["a"] < measured["minimal_invariant_area"] < measured["learned_area"]
-
-
-@pytest.mark.parametrize(
-    "launcher", [[], ["hydra/launcher=submitit_local"]], ids=["basic", "submitit"]
-)
-def test_a_sweep_goes_on_past_a_bad_job(launcher, tmp_path):
-    words = ["-m", "frtcbf.train", "-m", HEATER, "gamma=-1,1e-3,2e-3", "run_dir=sweep", *launcher]
-    words.append("grow=false")
-    python(*words, expect=2)
-    with (tmp_path / "sweep/summary.csv").open() as file:
-        rows = list(csv.DictReader(file))
-    assert [row["verdict"] for row in rows] == ["", "proved", "proved"]
-    assert "gamma=-1" in rows[0]["overrides"]
-    assert [frtcbf.load(f"sweep/{job}").problem.gamma for job in (1, 2)] == [1e-3, 2e-3]
-    assert len({path.name for path in tmp_path.glob("sweep/*/wandb/offline-run-*/*.wandb")}) == 2
-    assert "holds runs" in command("train", *words[2:], expect=2).err
 
 
 def test_deployment_imports_no_training_stack(trained):

@@ -1,26 +1,16 @@
-"""Device placement, and runs with two real processes."""
+"""Device placement. The meta and lazy devices stand in for those that this machine may lack."""
 
-import json
-import os
+import re
 
 import pytest
 import torch
-from helpers import PROBLEMS, QUIET, command, named_problem, python, result_of, same_weights
+from helpers import PROBLEMS, QUIET, ball_barrier, changed, command, named_problem, problem, tensor
 
 import frtcbf
 from frtcbf import GridSettings, SafetyFilter
 from frtcbf.control.rollouts import Simulation, SimulationSettings
-from frtcbf.runs.progress import read_checkpoint
 
-TORCHRUN = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
-HEATER = f"problem={PROBLEMS / 'heater.yaml'}"
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-
-
-def torchrun(*words, **options):
-    from lightning.pytorch.plugins.environments import LightningEnvironment
-
-    return python(*TORCHRUN, f"--master-port={LightningEnvironment().main_port}", *words, **options)
 
 
 def use_everything(name, device):
@@ -40,7 +30,7 @@ def use_everything(name, device):
 
 
 @pytest.mark.filterwarnings("ignore::frtcbf.grid.solver.GridWarning")
-@pytest.mark.parametrize("name", ["pendulum", "bicycle"])
+@pytest.mark.parametrize("name", [pytest.param("pendulum", marks=pytest.mark.report), "bicycle"])
 def test_no_tensor_is_made_without_a_device(name):
     import frtcbf.runs.fit  # noqa: F401  Libraries make tensors while they load.
 
@@ -59,67 +49,42 @@ def test_asking_for_a_missing_gpu():
     assert "torch sees 0" in command("train", "trainer=gpu", expect=2).err
 
 
-def test_two_processes_draw_apart_stop_together_and_resume(tmp_path):
-    words = ["system=pendulum", "trainer=ddp", "trainer.accelerator=cpu", "logger=csv"]
-    command("train", *words)
-    (whole,) = tmp_path.glob("lightning_logs/pendulum/*")
-    assert result_of(whole)["training"]["ranks"] == 2
-    assert frtcbf.check(frtcbf.load(whole)).verdict == result_of(whole)["verdict"] == "proved"
-    command("train", *words, "run_dir=cut", "trainer.max_steps=7", expect=3)
-    first, second = read_checkpoint(tmp_path / "cut")["stage"]["samplers"]
-    assert not torch.equal(first["boundary"], second["boundary"])
-    command("train", *words, "run_dir=cut", "resume=true")
-    assert same_weights("cut", whole)
+def test_a_gpu_with_an_old_driver(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert "update the driver" in command("train", "trainer=gpu", expect=2).err
+    shown = command("train", PROBLEMS / "heater.yaml", "logger=csv")
+    assert "driver is too old; using the CPU" in shown.err
+    assert re.search(r"^device +CPU$", shown.out, re.M)
 
 
-def test_a_sweep_with_two_processes_a_job(tmp_path):
-    command(
-        "train", "-m", HEATER, "seed=0,1", "trainer=ddp", "trainer.accelerator=cpu", "logger=csv"
+@pytest.fixture(scope="session")
+def other_device():
+    from torch._lazy import ts_backend
+
+    ts_backend.init()
+    return torch.device("lazy")
+
+
+@pytest.mark.parametrize("is_network_on_cpu", [True, False])
+def test_a_function_is_called_where_its_network_is(is_network_on_cpu, other_device, monkeypatch):
+    monkeypatch.setattr("frtcbf.support.devices.accelerators", lambda: [other_device])
+    home, away = ("cpu", other_device) if is_network_on_cpu else (other_device, "cpu")
+    weight = torch.tensor([[-1.0], [2.0]]).to(home)
+    subject = changed(
+        problem({"x": "u"}, controls={"u": [-1, 1]}),
+        system__dynamics=lambda x, u: torch.cat([x, u], -1) @ weight,
     )
-    results = [
-        result_of(path.parent) for path in tmp_path.glob("lightning_logs/sweeps/*/*/result.json")
-    ]
-    assert sorted((r["training"]["seed"], r["training"]["ranks"]) for r in results) == [
-        (0, 2),
-        (1, 2),
-    ]
+    x, u, d = (part.to(away) for part in (tensor([[0.5]]), tensor([[1]]), tensor([[]])))
+    speed = subject.dynamics(x, u, d)
+    assert (speed.device, speed.item()) == (x.device, 1.5)
 
 
-def test_under_torchrun_one_rank_writes(tmp_path):
-    done = torchrun("-m", "frtcbf.train", HEATER, "trainer=cpu", "grow=true")
-    assert done.stdout.count("proved:") == 1
-    (folder,) = tmp_path.glob("lightning_logs/heater/*")
-    assert result_of(folder)["training"]["ranks"] == 2
-    assert result_of(folder)["training"]["history"][-1] == ["guided", "proved"]
-    assert len(list(folder.glob("wandb/offline-run-*"))) == 1
-
-
-RANK_SCRIPT = """
-import json, torch
-from helpers import ball_barrier, problem
-from frtcbf.support import ranks
-from frtcbf.support.cluster import cluster_device
-from frtcbf.learning.losses import masked_mean
-from frtcbf.problem.geometry import Geometry
-from frtcbf.proof.prover import Prover
-
-cluster_device("cpu", "device")
-values = torch.tensor([[1.0, 2, 3], [10, 20, 30]])[ranks.rank()]
-mask = torch.tensor([[True, True, True], [True, False, False]])[ranks.rank()]
-found = {"mean": float(ranks.total(masked_mean(values, mask)) / 2), "faults": []}
-for place in (None, -0.7, -0.3, 0.2, 0.6):
-    spike = "0" if place is None else f"9*x*max(0, 1 - abs(x - {place}1803)/2e-6)*30"
-    cbf = ball_barrier(problem({"x": f"-x + {spike}"}))
-    proof = Prover(cbf.barrier, Geometry(cbf.problem)).prove(30)
-    found["faults"].append(not proof.proved)
-    found.setdefault("boxes", proof.outcomes[3].boxes)
-open(f"rank{ranks.rank()}.json", "w").write(json.dumps(found))
-torch.distributed.destroy_process_group()
-"""
-
-
-def test_means_and_proofs_across_ranks(tmp_path):
-    (tmp_path / "ranks.py").write_text(RANK_SCRIPT)
-    torchrun("ranks.py", env=os.environ | {"PYTHONPATH": str(PROBLEMS.parent)})
-    first, second = (json.loads((tmp_path / f"rank{rank}.json").read_text()) for rank in (0, 1))
-    assert first == second == {"mean": 4, "faults": [False, True, True, True, True], "boxes": 256}
+def test_a_device_without_doubles_is_served_by_the_cpu(other_device, monkeypatch):
+    monkeypatch.setattr("frtcbf.support.tensors._SINGLE_ONLY", (other_device.type,))
+    cbf = ball_barrier(problem({"x": "u"}, controls={"u": [-1, 1]}), verdict="proved")
+    x, u = torch.tensor([[0.5]]).to(other_device), torch.tensor([[1.0]]).to(other_device)
+    found = cbf.value(x), cbf.gradient(x), SafetyFilter(cbf)(x, u).control
+    assert {(part.device, part.dtype) for part in found} == {(x.device, torch.float32)}
+    assert [part.item() for part in found] == pytest.approx([0.75, -1, 0.75], abs=1e-6)
+    assert list(cbf._copies) == [torch.device("cpu")]

@@ -6,8 +6,10 @@ import runpy
 import shlex
 import shutil
 
+import nbformat
 import pytest
 from helpers import ROOT, command
+from nbclient import NotebookClient
 
 import frtcbf
 
@@ -36,9 +38,8 @@ def test_a_page_runs_from_top_to_bottom(page, tmp_path):
             exec(text, names)
         else:
             for line in text.splitlines():
-                python, flag, module, *words = shlex.split(line)
-                assert (python, flag) == ("python", "-m")
-                name = module.removeprefix("frtcbf.")
+                program, name, *words = shlex.split(line)
+                assert program == "frtcbf"
                 assert command(name, *words, *SMALL.get(name, [])).out
 
 
@@ -60,3 +61,18 @@ def test_every_setting_is_documented():
             [f"{group}.{name}" for name in entries] if isinstance(entries, dict) else [group]
         ):
             assert f"`{key}`" in text
+
+
+def test_every_public_name_is_on_the_api_page():
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert [name for name in [*frtcbf.__all__, "SafetyWrapper"] if f"`{name}" not in text] == []
+
+
+def test_the_notebook_goes_from_equations_to_a_filtered_loop():
+    notebook = nbformat.read(ROOT / "examples/quickstart.ipynb", as_version=4)
+    NotebookClient(notebook, timeout=300).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    (card,) = (each.data["text/html"] for each in outputs if "text/html" in each.get("data", {}))
+    assert "proved: " in card
+    assert "data:image/png" in card
+    assert "image/png" in outputs[-1].data

@@ -1,13 +1,11 @@
 """Signals, full disks, outages and damaged files."""
 
 import errno
-import http.server
 import os
 import shutil
 import signal
 import subprocess
 import sys
-import threading
 import time
 from pathlib import Path
 
@@ -20,30 +18,22 @@ from helpers import (
     QUIET,
     command,
     named_problem,
-    result_of,
     same_weights,
     tensor,
+    wait_for_step,
 )
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import frtcbf
-from frtcbf import InputError, Problem
+from frtcbf import InputError
 from frtcbf.proof.box_tests import in_torch
-from frtcbf.runs.tracking import choose_mode, read_metrics
-from frtcbf.runs.training import Training
+from frtcbf.runs.loggers import read_metrics
+from frtcbf.runs.state import RunState
 from frtcbf.support import signals
 from frtcbf.support.errors import Interrupted
 
 HEATER = named_problem("heater")
-
-
-def wait_for_step(folder, step, process):
-    deadline = time.monotonic() + 200
-    while not any(row["step"] >= step for row in read_metrics(folder)):
-        assert process.poll() is None
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 def test_a_run_survives_each_kind_of_stop(trained, tmp_path):
@@ -70,19 +60,18 @@ def test_a_run_survives_each_kind_of_stop(trained, tmp_path):
 
 def test_every_checkpoint_leads_to_the_same_weights(monkeypatch, tmp_path):
     """Those between attempts, before a proof and after it included."""
-    subject, save, copies = HEATER, Training.save, {}
+    subject, save, copies = HEATER, RunState.save, {}
     monkeypatch.setattr("frtcbf.learning.plan._GUIDED_STEPS", {1: (60, 90, 100)})
-    monkeypatch.setattr("frtcbf.runs.fit.write_report", lambda *_: [])
     options = {"trainer": {"check_viability": False, "check_every": 30}, **GROWING}
 
-    def save_and_copy(training):
-        save(training)
-        progress = training.progress
+    def save_and_copy(state):
+        save(state)
+        progress = state.progress
         kind = (progress.attempt, progress.step > 0, progress.step > progress.checked_step)
-        copies[kind, training.stage is None] = shutil.copytree("whole", f"copy{time.time_ns()}")
+        copies[kind, state.module is None] = shutil.copytree("whole", f"copy{time.time_ns()}")
 
     with monkeypatch.context() as patch:
-        patch.setattr(Training, "save", save_and_copy)
+        patch.setattr(RunState, "save", save_and_copy)
         whole = frtcbf.fit(subject, run_dir="whole", **options)
     assert whole.result["training"]["history"] == [["small", "proved"], ["guided", "proved"]]
     assert len(copies) >= 5
@@ -108,14 +97,7 @@ def test_a_signal_during_the_proof_loses_nothing(monkeypatch):
     assert same_weights(whole.run_dir, resumed.run_dir)
 
 
-def test_a_requeued_slurm_job_finds_its_folder(monkeypatch, tmp_path):
-    monkeypatch.setenv("SLURM_JOB_ID", "77")
-    for restarts in "01":
-        monkeypatch.setenv("SLURM_RESTART_COUNT", restarts)
-        command("train", "system=pendulum", "logger=csv")
-    assert len(list(tmp_path.glob("lightning_logs/pendulum/*"))) == 1
-
-
+@pytest.mark.report
 def test_a_full_disk_costs_no_finished_work(monkeypatch, tmp_path):
     sync = os.fsync
 
@@ -138,36 +120,6 @@ def test_a_full_disk_costs_no_finished_work(monkeypatch, tmp_path):
 def test_an_unwritable_folder(name, tmp_path):
     (tmp_path / "file").touch()
     assert "cannot write file/run" in command(name, "run_dir=file/run", expect=2).err
-
-
-@pytest.mark.parametrize(("code", "mode"), [(200, "online"), (404, "online"), (503, "offline")])
-def test_wandb_is_online_only_with_a_key_and_a_server(code, mode, monkeypatch, capsys):
-    class Handler(http.server.BaseHTTPRequestHandler):
-        def do_GET(self):
-            self.send_response(code)
-            self.end_headers()
-
-    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        monkeypatch.setenv("WANDB_BASE_URL", f"http://127.0.0.1:{server.server_port}")
-        monkeypatch.setenv("no_proxy", "127.0.0.1")
-        assert choose_mode("auto") == "offline"
-        monkeypatch.setenv("WANDB_API_KEY", "0" * 40)
-        assert choose_mode("auto") == mode
-        server.shutdown()
-    assert choose_mode("auto") == "offline"
-    assert "wandb does not answer" in capsys.readouterr().err
-
-
-def test_a_wandb_fault_does_not_stop_the_run(monkeypatch, capsys):
-    def broken(*_, **__):
-        raise ConnectionError("lost")
-
-    monkeypatch.setattr("wandb.sdk.wandb_run.Run.log", broken)
-    run = frtcbf.fit(HEATER, grow=False)
-    assert run.verdict == "proved"
-    assert "wandb failed (lost)" in capsys.readouterr().err
-    assert len(read_metrics(run.run_dir)) > 5
 
 
 def test_damaged_barrier_files_are_refused_by_name(tmp_path):
@@ -201,39 +153,6 @@ def test_a_checkpoint_cannot_run_code(tmp_path):
     with pytest.raises(InputError, match="damaged"):
         frtcbf.fit(HEATER, run_dir="run", resume=True, **QUIET)
     assert not (tmp_path / "ran").exists()
-
-
-def test_files_of_format_version_1_still_open():
-    folder = Path(shutil.copytree(FIXTURES / "version_1", "old"))
-    for name, (state, value) in result_of(folder, "values.json").items():
-        cbf = frtcbf.load(folder / name)
-        assert cbf.value(state) == pytest.approx(value, abs=1e-12)
-        assert frtcbf.check(cbf).verdict == cbf.verdict == "proved"
-    subject = Problem.from_file(folder / "run/problem.yaml")
-    assert not subject.differences(frtcbf.load(folder / "run").problem)
-    options = {"model": {"hidden": [8]}, "resume": True, **QUIET}
-    assert frtcbf.fit(subject, run_dir=folder / "run", **options).verdict == "proved"
-    assert frtcbf.fit(subject, run_dir=folder / "interrupted", **options).verdict == "proved"
-    assert np.load(folder / "value.npz")["inside"].shape == (11, 11)
-
-
-def test_a_round_of_growth_of_format_version_1_resumes():
-    folder = Path(shutil.copytree(FIXTURES / "version_1/growing", "old"))
-    subject, before = Problem.from_file(folder / "problem.yaml"), frtcbf.load(folder)
-    run = frtcbf.fit(subject, run_dir=folder, resume=True, model={"hidden": [8]}, **GROWING)
-    assert run.verdict == "proved"
-    assert run.result["safe_set"]["volume"] > frtcbf.check(before).safe_set["volume"]
-
-
-def test_files_of_format_version_2_still_open():
-    folder = Path(shutil.copytree(FIXTURES / "version_2", "old"))
-    cbf = frtcbf.load(folder / "pieces.safetensors")
-    assert cbf.value([[0.3, 0.1], [-1.0, 0.2]]) == pytest.approx(result_of(folder, "values.json"))
-    assert frtcbf.check(cbf).verdict == cbf.verdict == "proved"
-    run = frtcbf.fit(
-        HEATER, run_dir=folder / "guided", resume=True, model={"hidden": [8]}, **GROWING
-    )
-    assert run.result["training"]["history"][-1] == ["guided", "proved"]
 
 
 def test_value_and_gradient_keep_kind_and_precision():

@@ -75,6 +75,7 @@ def test_a_guide_has_two_pieces_only_to_choose_between_left_and_right(name, piec
     assert grid_guide(geometry.extent, geometry.points, 0.02, Random(0)).targets.shape[1] == pieces
 
 
+@pytest.mark.report
 def test_without_a_start_the_largest_set_is_found_and_measured(tmp_path):
     without_initial(BRAKING).leave_copy(tmp_path)
     shown = command("train", "problem=problem.yaml", "run_dir=run", "grow=true", "logger=csv").out

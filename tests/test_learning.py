@@ -21,11 +21,13 @@ from scipy.stats import kstest
 
 import frtcbf
 from frtcbf import InputError
-from frtcbf.learning import losses, objective
+from frtcbf.learning import losses
+from frtcbf.learning.means import masked_mean
+from frtcbf.learning.paper_objective import PaperObjective
 from frtcbf.learning.policies import Policies
 from frtcbf.learning.samplers import Sampler
+from frtcbf.learning.scaled_objective import ScaledObjective
 from frtcbf.learning.settings import SamplerSettings
-from frtcbf.learning.stage import Stage
 from frtcbf.learning.warm_start import lqr_cloud
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.scales import Scales
@@ -46,8 +48,8 @@ def test_the_loss_terms_by_hand():
         tensor([[1, 2], [0, 1]]), tensor([-1, 0]), tensor([1, 1])
     ).tolist() == [9, 0]
     assert losses.invariance_loss(tensor([-2, 0, 3])).tolist() == [4, 0, 0]
-    assert losses.masked_mean(tensor([1, math.nan, 5]), torch.tensor([True, False, True])) == 3
-    assert losses.masked_mean(tensor([1]), torch.tensor([False])) == 0
+    assert masked_mean(tensor([1, math.nan, 5]), torch.tensor([True, False, True])) == 3
+    assert masked_mean(tensor([1]), torch.tensor([False])) == 0
 
 
 def sampler_for(cbf, **settings):
@@ -59,7 +61,7 @@ def test_the_papers_objective_matches_autograd():
     cbf = random_barrier(INTEGRATOR, "paper", (16, 16), gain=1.5, beta=10.0)
     batch = sampler_for(cbf, uniform=3000, boundary=1500, epsilon=0.05).draw(0, Random(0))
     barrier = cbf.barrier.requires_grad_()
-    terms = objective.PaperObjective(barrier, Geometry(INTEGRATOR), 0.0)(batch)
+    terms = PaperObjective(barrier, Geometry(INTEGRATOR), 0.0)(batch)
 
     def plainly(x):
         hidden = x.requires_grad_() / 10
@@ -108,7 +110,7 @@ def test_a_hopeless_band_neither_hangs_nor_gives_nan(method, radius, epsilon):
     cbf = ball_barrier(problem({"x": "-x", "y": "-y"}), radius)
     batch = sampler_for(cbf, method=method, epsilon=epsilon).draw(0, Random(0))
     assert batch.accepted.sum() < 100
-    terms = objective.ScaledObjective(cbf.barrier, Geometry(cbf.problem), 0.02, 1.0)(batch)
+    terms = ScaledObjective(cbf.barrier, Geometry(cbf.problem), 0.02, 1.0)(batch)
     assert all(term.isfinite() for term in terms.values())
 
 
@@ -118,7 +120,7 @@ def test_a_step_reads_nothing_back_from_the_device(name):
     subject = named_problem(name)
     geometry, meta = Geometry(subject), torch.device("meta")
     start = random_barrier(subject, "paper" if name == "double_integrator" else "quadratic").barrier
-    loss = objective.ScaledObjective(start, geometry, 0.02, 1.0)
+    loss = ScaledObjective(start, geometry, 0.02, 1.0)
     loss.barrier = barrier = start.frozen(meta).requires_grad_()
     sampler, random = Sampler(barrier, geometry, SamplerSettings(), geometry.points), Random(0)
     random.device = meta
@@ -173,10 +175,11 @@ def test_the_same_seed_gives_the_same_weights_from_python_too(trained):
 @pytest.mark.parametrize(
     "name",
     [
-        "darboux",
-        "bicycle",
+        *(
+            pytest.param(name, marks=pytest.mark.report)
+            for name in ("darboux", "bicycle", "heater")
+        ),
         "hanging",
-        "heater",
         "hover",
         "satellite",
         "two_bays",
@@ -224,21 +227,16 @@ def test_the_papers_recipe_is_exact_and_its_loss_falls(monkeypatch):
     ):
         assert line in shown
     small = ["sampler.uniform=1000", "sampler.boundary=20", "trainer.max_steps=8"]
-    states, recorded, step = (
-        INTEGRATOR.domain.sample(2000, Random(0)).float(),
-        [],
-        Stage.update_average,
-    )
+    states, recorded = INTEGRATOR.domain.sample(2000, Random(0)).float(), []
 
-    def record(stage):
+    def record(module, *_):
         """On fixed states, since fresh batches this small hide so slow a fall."""
         with torch.no_grad():
-            outputs = stage.barrier.outputs(stage.barrier.evaluate(states, gradient=False)[2])
+            outputs = module.barrier.outputs(module.barrier.evaluate(states, gradient=False)[2])
         gap = states.square().sum(-1) * (1 / 16 - 1 / 81)
         recorded.append(float((gap - outputs.square().sum(-1)).square().mean()))
-        step(stage)
 
-    monkeypatch.setattr(Stage, "update_average", record)
+    monkeypatch.setattr(frtcbf.BarrierModule, "on_train_batch_end", record)
     command("train", "experiment=paper", *small, "logger=csv", "run_dir=run", expect=3)
     assert len(recorded) == 8
     assert (np.diff(recorded) < 0).all()
@@ -272,6 +270,7 @@ def test_a_warm_start_far_past_the_domain_keeps_the_loss_small():
     assert cbf.problem.domain.contains(batch.inside).all()
 
 
+@pytest.mark.report
 def test_a_hopeless_start_is_refused_or_diagnosed():
     hopeless = changed(INTEGRATOR, sets__initial__radius=6)
     with pytest.raises(InputError, match=r"no control can save \(p="):

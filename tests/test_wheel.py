@@ -27,15 +27,10 @@ def test_the_wheel_works_from_another_folder(tmp_path):
     shutil.rmtree(source)
     installed = {"env": os.environ | {"PYTHONPATH": str(tmp_path / "installed")}}
     assert python("-c", EVERY_HELP, **installed).stdout.count("paper_d") == 6
-    python(
-        "-m",
-        "frtcbf.train",
-        "system=pendulum",
-        "grow=false",
-        "run_dir=run",
-        "logger=csv",
-        **installed,
-    )
+    script = tmp_path / "installed/bin/frtcbf"
+    assert python(script, "--version", **installed).stdout.split()[1] == wheel.name.split("-")[1]
+    python(script, "new", "robot.yaml", **installed)
+    python(script, "train", "robot.yaml", "grow=false", "run_dir=run", "logger=csv", **installed)
     python("-m", "frtcbf.export", "run=run", "out=c", **installed)
     assert result_of("run")["verdict"] == "proved"
     assert (tmp_path / "c/cbf.c").exists()

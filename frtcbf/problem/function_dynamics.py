@@ -80,10 +80,12 @@ class FunctionDynamics(Dynamics):
     def _evaluate(self, x: Tensor, u: Tensor, d: Tensor) -> Tensor:
         arguments = broadcast_rows(x, u, d)
         shape = arguments[0].shape
-        like = x.new_empty(0, dtype=self.precision, device=self.device)
+        device, dtype = self.device or x.device, self.precision or x.dtype
         if isinstance(self.function, torch.nn.Module):
-            like = next(self.function.parameters(), like)
-        rows = [part.reshape(math.prod(shape[:-1]), part.shape[-1]).to(like) for part in arguments]
+            for weight in itertools.islice(self.function.parameters(), 1):
+                device, dtype = weight.device, weight.dtype
+        count = math.prod(shape[:-1])
+        rows = [part.reshape(count, part.shape[-1]).to(dtype).to(device) for part in arguments]
         # The model's own weights are not being trained.
         with torch.set_grad_enabled(any(part.requires_grad for part in rows)):
             result = self.function(*rows[: self.arguments])
@@ -92,7 +94,7 @@ class FunctionDynamics(Dynamics):
                 f"the function must return a tensor shaped like x, {tuple(rows[0].shape)}",
                 "system.dynamics",
             )
-        return result.to(x).reshape(shape)
+        return result.to(x.device).to(x.dtype).reshape(shape)
 
     @cached_property
     def fingerprint(self) -> fingerprint.Fingerprint:

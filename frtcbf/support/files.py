@@ -5,6 +5,7 @@ import io
 import json
 import math
 import os
+import sys
 import tempfile
 from datetime import datetime
 from pathlib import Path
@@ -52,6 +53,8 @@ def _finite(content: Any) -> Any:
 
 def folder_name(label: str) -> str:
     """A user's label as one harmless path component."""
+    encoding = sys.getfilesystemencoding()  # which may be ASCII
+    label = label.encode(encoding, "replace").decode(encoding)
     return "".join(letter if letter.isalnum() else "_" for letter in label)[:60] or "problem"
 
 

@@ -7,8 +7,6 @@ import threading
 from collections.abc import Iterator
 from types import FrameType
 
-from frtcbf.support.errors import Interrupted
-
 _received: list[int] = []
 
 
@@ -50,7 +48,8 @@ def terminable() -> Iterator[None]:
     """As process 1 of a container, a program with no handler never sees SIGTERM."""
 
     def stop(number: int, frame: FrameType | None) -> None:
-        raise Interrupted("stopped by SIGTERM", 128 + number)
+        os.write(2, b"error: stopped by SIGTERM\n")  # print may be what was interrupted
+        raise SystemExit(128 + number)  # which no library takes for a fault of its own
 
     previous = signal.signal(signal.SIGTERM, stop)
     try:

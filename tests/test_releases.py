@@ -1,0 +1,72 @@
+"""What users wrote and stored with a release still works."""
+
+import importlib
+import pickle
+import runpy
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import FIXTURES, GROWING, QUIET, named_problem, result_of
+
+import frtcbf
+from frtcbf import Problem
+from frtcbf.support import moved
+
+HEATER = named_problem("heater")
+
+
+def test_a_program_that_uses_each_name_of_the_first_release():
+    runpy.run_path(str(FIXTURES / "version_1/program.py"), run_name="__main__")
+    assert Path("firmware/brake.c").exists()
+
+
+def test_the_first_releases_module_paths_still_import():
+    assert all(vars(importlib.import_module(f"frtcbf.{name}")) for name in moved._MOVED)
+    from frtcbf.control.onnx_model import onnx_model
+    from frtcbf.errors import InputError
+    from frtcbf.problem.room import Room
+
+    assert (InputError, Room.__name__) == (frtcbf.InputError, "Scales")
+    assert onnx_model.__module__ == "frtcbf.codegen.onnx_model"
+    assert pickle.loads(b"cfrtcbf.learning.fit\nRun\n.") is frtcbf.Run
+
+
+def test_files_of_format_version_1_still_open():
+    folder = Path(shutil.copytree(FIXTURES / "version_1", "old"))
+    for name, (state, value) in result_of(folder, "values.json").items():
+        cbf = frtcbf.load(folder / name)
+        assert cbf.value(state) == pytest.approx(value, abs=1e-12)
+        assert frtcbf.check(cbf).verdict == cbf.verdict == "proved"
+    subject = Problem.from_file(folder / "run/problem.yaml")
+    assert not subject.differences(frtcbf.load(folder / "run").problem)
+    options = {"model": {"hidden": [8]}, "resume": True, **QUIET}
+    assert frtcbf.fit(subject, run_dir=folder / "run", **options).verdict == "proved"
+    assert frtcbf.fit(subject, run_dir=folder / "interrupted", **options).verdict == "proved"
+    assert np.load(folder / "value.npz")["inside"].shape == (11, 11)
+
+
+def test_a_round_of_growth_of_format_version_1_resumes():
+    folder = Path(shutil.copytree(FIXTURES / "version_1/growing", "old"))
+    subject, before = Problem.from_file(folder / "problem.yaml"), frtcbf.load(folder)
+    run = frtcbf.fit(subject, run_dir=folder, resume=True, model={"hidden": [8]}, **GROWING)
+    assert run.verdict == "proved"
+    assert run.result["safe_set"]["volume"] > frtcbf.check(before).safe_set["volume"]
+
+
+def test_files_of_format_version_2_still_open():
+    folder = Path(shutil.copytree(FIXTURES / "version_2", "old"))
+    cbf = frtcbf.load(folder / "pieces.safetensors")
+    assert cbf.value([[0.3, 0.1], [-1.0, 0.2]]) == pytest.approx(result_of(folder, "values.json"))
+    assert frtcbf.check(cbf).verdict == cbf.verdict == "proved"
+    run = frtcbf.fit(
+        HEATER, run_dir=folder / "guided", resume=True, model={"hidden": [8]}, **GROWING
+    )
+    assert run.result["training"]["history"][-1] == ["guided", "proved"]
+
+
+def test_a_modules_checkpoint_of_format_version_2_still_opens():
+    module = frtcbf.BarrierModule.load_from_checkpoint(FIXTURES / "version_2/module.ckpt")
+    assert module.step == 300
+    assert frtcbf.check(module.cbf()).verdict == "proved"
