@@ -4,13 +4,16 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 ARGS ?= system=double_integrator
 
-.PHONY: train test lint bench cortex-m4 docker-check
+.PHONY: train test quick lint bench cortex-m4 docker-check
 
 train: $(VENV)/.installed
-	$(BIN)/python -m frtcbf.train $(ARGS)
+	$(BIN)/frtcbf train $(ARGS)
 
 test: lint
 	$(BIN)/pytest --numprocesses=2 --dist=worksteal
+
+quick: lint
+	$(BIN)/pytest --numprocesses=2 --dist=worksteal -m 'not slow'
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

@@ -108,6 +108,7 @@ def by_certificates(cbf):
     return Prover(cbf.barrier, Geometry(cbf.problem)).prove(60, box_seconds=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", edge_cases(0))
 def test_a_millionth_either_side_of_the_edge(name):
     (condition, valid, _), (_, faulty, _) = edge_cases(1e-6)[name], edge_cases(-1e-6)[name]
@@ -216,6 +217,7 @@ def test_the_matrices_bound_the_real_rate(name, fixed):
     assert gap.median() < 0.5 * truth[value >= 0].abs().median()
 
 
+@pytest.mark.slow
 def test_the_ten_state_quadrotor_and_faults_planted_in_it():
     cbf = frtcbf.load(BARRIERS / "quadrotor_10d.safetensors")
     verdict = check(cbf)
@@ -254,6 +256,7 @@ def test_what_has_no_certificate_falls_back_to_boxes():
     assert verdict.proof["barrier"]["boxes"] > 0 == verdict.proof["constraint"]["boxes"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rate", ["-a + 0*b*log(|c - 0.3|)", "-a + 0*(b/(c - 0.3))", "-a + (b - b)/(c - 0.3)"]
 )

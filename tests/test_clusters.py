@@ -70,6 +70,7 @@ def summary_of(folder):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_two_processes_draw_apart_stop_together_and_resume(tmp_path):
     words = documented("frtcbf train system=cartpole", **{"devices=4": "devices=2"})[1:]
     words += ["trainer.accelerator=cpu", "logger=csv"]
@@ -90,6 +91,7 @@ def test_a_worker_on_windows_is_heard():
         _await_ready(SimpleNamespace(stdout=io.BytesIO(b"a greeting\r\n")))
 
 
+@pytest.mark.slow
 def test_two_torchrun_agents_make_one_run(tmp_path):
     smaller = {"per-node=4": "per-node=1", "HOST": "127.0.0.1", "29500": free_port()}
     lines = [documented("torchrun", NODE=node, **smaller)[1:] for node in (0, 1)]
@@ -103,6 +105,7 @@ def test_two_torchrun_agents_make_one_run(tmp_path):
     assert len(list(folder.glob("wandb/offline-run-*"))) == 1
 
 
+@pytest.mark.slow
 def test_srun_takes_up_the_run_of_an_earlier_job(monkeypatch, tmp_path):
     words = [word for word in documented("srun") if not word.startswith("--")][1:]
     words[words.index(HEATER)] = "pendulum"  # the heater's barrier is valid from the first step
@@ -114,6 +117,7 @@ def test_srun_takes_up_the_run_of_an_earlier_job(monkeypatch, tmp_path):
     assert (result_of(folder)["verdict"], result_of(folder)["training"]["ranks"]) == ("proved", 2)
 
 
+@pytest.mark.slow
 def test_a_requeued_slurm_job_finds_its_folder(monkeypatch, tmp_path):
     monkeypatch.setenv("SLURM_JOB_ID", "77")
     for restarts in "01":
@@ -146,6 +150,7 @@ torch.distributed.destroy_process_group()
 """
 
 
+@pytest.mark.slow
 def test_means_and_proofs_across_ranks(tmp_path):
     (tmp_path / "on_ranks.py").write_text(RANK_SCRIPT)
     as_srun_tasks("on_ranks", PYTHONPATH=str(PROBLEMS.parent))
@@ -153,6 +158,7 @@ def test_means_and_proofs_across_ranks(tmp_path):
     assert first == second == {"mean": 4, "faults": [False, True, True, True, True], "boxes": 256}
 
 
+@pytest.mark.slow
 def test_a_sweep_goes_on_past_a_bad_job(tmp_path):
     words = ["train", "-m", HEATER, "gamma=-1,1e-3,2e-3", "run_dir=sweep"]
     command(*words, expect=2)
@@ -164,6 +170,7 @@ def test_a_sweep_goes_on_past_a_bad_job(tmp_path):
     assert "holds runs" in command(*words, expect=2).err
 
 
+@pytest.mark.slow
 def test_a_stopped_sweep_keeps_its_summary(monkeypatch):
     def stop_the_second(module, *_):
         if module.settings.seed == 1:
@@ -174,6 +181,7 @@ def test_a_stopped_sweep_keeps_its_summary(monkeypatch):
     assert [row["exit_code"] for row in summary_of("sweep")] == ["0", "143"]
 
 
+@pytest.mark.slow
 def test_a_job_that_submitit_lost_costs_no_summary(monkeypatch):
     from hydra._internal.core_plugins.basic_launcher import BasicLauncher
     from submitit.core.utils import UncompletedJobError
@@ -201,6 +209,7 @@ SLURM = {
 }
 
 
+@pytest.mark.slow
 def test_a_preempted_submitit_job_is_requeued_and_resumes(tmp_path):
     for name, script in SLURM.items():
         (tmp_path / name).write_text(f"#!/bin/bash\n{script}\n")
@@ -221,6 +230,7 @@ def test_a_preempted_submitit_job_is_requeued_and_resumes(tmp_path):
     assert [row["verdict"] for row in summary_of("sweep")] == ["proved"]
 
 
+@pytest.mark.slow
 def test_the_images_entry_point_takes_the_documented_arguments():
     words, lines = documented("docker run"), (ROOT / "Dockerfile").read_text().splitlines()
     (entry,) = (json.loads(line.partition(" ")[2]) for line in lines if line[:10] == "ENTRYPOINT")
@@ -242,6 +252,7 @@ def as_process_one():
     return words if works else []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words",
     [

@@ -15,6 +15,7 @@ from frtcbf.control.rollouts import SimulationSettings
 HEATER = f"problem={PROBLEMS / 'heater.yaml'}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["train", "verify", "reach", "simulate", "export", "figures"])
 def test_help_shows_an_example(name):
     assert f"python -m frtcbf.{name} " in command(name, "--help").out
@@ -70,6 +71,7 @@ def test_bad_input_exits_with_a_short_message(words, message, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_run_folder(trained):
     folder = trained()
     assert result_of(folder)["counterexample"] is None
@@ -82,6 +84,7 @@ def test_the_run_folder(trained):
     assert (folder / "result.json").read_bytes() == before
 
 
+@pytest.mark.slow
 @pytest.mark.report
 def test_a_users_text_stays_text(tmp_path):
     name = "../<script>$x$ ${oc.env:HOME}"
@@ -103,6 +106,7 @@ def test_a_problem_file_in_the_run_folder_is_left_alone(tmp_path):
     assert Path(original).read_bytes() == (PROBLEMS / "heater.yaml").read_bytes()
 
 
+@pytest.mark.slow
 def test_verify_against_a_weaker_motor_leaves_the_run_alone(trained, tmp_path):
     folder = shutil.copytree(trained(), "run", ignore=shutil.ignore_patterns("wandb"))
     before = {path: path.read_bytes() for path in Path(folder).rglob("*.*")}
@@ -136,6 +140,7 @@ def test_reach_writes_its_arrays_once():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words",
     [
@@ -157,6 +162,7 @@ def test_simulate(trained, words):
             assert animation.n_frames > 10
 
 
+@pytest.mark.slow
 def test_figures(trained, tmp_path):
     command("figures", f"run={trained()}", "grid.points=51", "out=out")
     assert len(list(tmp_path.glob("out/*.png"))) == 5
@@ -165,6 +171,7 @@ def test_figures(trained, tmp_path):
     assert measured["frt_area"]["a"] < measured["minimal_invariant_area"] < measured["learned_area"]
 
 
+@pytest.mark.slow
 def test_deployment_imports_no_training_stack(trained):
     code = (
         "import sys, json, frtcbf\n"

@@ -29,6 +29,7 @@ def use_everything(name, device):
         assert frtcbf.solve(subject, "brt", grid).inside.any()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::frtcbf.grid.solver.GridWarning")
 @pytest.mark.parametrize("name", [pytest.param("pendulum", marks=pytest.mark.report), "bicycle"])
 def test_no_tensor_is_made_without_a_device(name):
@@ -70,7 +71,7 @@ def other_device():
 def test_a_function_is_called_where_its_network_is(is_network_on_cpu, other_device, monkeypatch):
     monkeypatch.setattr("frtcbf.support.devices.accelerators", lambda: [other_device])
     home, away = ("cpu", other_device) if is_network_on_cpu else (other_device, "cpu")
-    weight = torch.tensor([[-1.0], [2.0]]).to(home)
+    weight = tensor([[-1.0], [2.0]]).to(home)  # a wrong precision would spoil the lazy device
     subject = changed(
         problem({"x": "u"}, controls={"u": [-1, 1]}),
         system__dynamics=lambda x, u: torch.cat([x, u], -1) @ weight,

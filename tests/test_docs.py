@@ -27,6 +27,7 @@ def blocks(page):
     return re.findall(r"```(yaml|bash|python)\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.stem)
 def test_a_page_runs_from_top_to_bottom(page, tmp_path):
     shutil.copytree(ROOT / "examples", "examples")
@@ -68,6 +69,7 @@ def test_every_public_name_is_on_the_api_page():
     assert [name for name in [*frtcbf.__all__, "SafetyWrapper"] if f"`{name}" not in text] == []
 
 
+@pytest.mark.slow
 def test_the_notebook_goes_from_equations_to_a_filtered_loop():
     notebook = nbformat.read(ROOT / "examples/quickstart.ipynb", as_version=4)
     NotebookClient(notebook, timeout=300).execute()

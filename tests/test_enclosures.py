@@ -44,6 +44,7 @@ def check_expression(expression, seed, count):
     return len(rows)
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(expressions, st.integers(0, 10**6))
 def test_random_expressions(expression, seed):
@@ -127,6 +128,7 @@ def test_dot_and_length():
             assert_holds(length, row, symbols, mp.hypot(a - b, a * b + 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gain", [0.1, 1, 30])
 @pytest.mark.parametrize(
     ("name", "head"),

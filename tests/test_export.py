@@ -79,6 +79,7 @@ def compiled(prefix="cbf", real=ctypes.c_double):
     return library
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::frtcbf.FilterWarning")
 @pytest.mark.parametrize("dt", [0, 0.02])
 @pytest.mark.parametrize("name", CASES)
@@ -122,6 +123,7 @@ def test_the_onnx_model_agrees(name):
     assert (about["problem"], about["verdict"]) == (cbf.problem.name, "sampled")
 
 
+@pytest.mark.slow
 def test_a_users_text_stays_text_in_c(trained, tmp_path):
     cbf = frtcbf.load(trained())
     name = 'θ */ #error "x" /* ??/\n\\'
@@ -142,6 +144,7 @@ def test_an_unverified_barrier_is_exported_only_with_consent():
     assert "unknown" in command("export", "run=.", "out=c", "allow_unverified=true").out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["paper head", "pieces", "round inputs", "steering", "every function"]
 )
@@ -184,6 +187,7 @@ def test_single_precision_is_refused_where_it_would_blur_the_barrier():
     assert "origin" in command("export", "run=.", "out=c", "precision=32", expect=2).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("precision", "dt"), [(64, 0), (64, 0.05), (32, 0), (32, 0.05)])
 def test_the_c_code_holds_walls_and_obstacles(precision, dt):
     disc, real = disc_barrier(), np.dtype(f"float{precision}")

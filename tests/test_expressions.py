@@ -175,6 +175,7 @@ TOKENS = [*"xy019+-*/^(),.<=e _²θ", "**", "pi", "sin(", "log(", "max(", "sqrt(
 TOKENS += ["|", " if ", " else ", " and ", " or ", "not ", "where(", "clip(", "np.", " deg", "["]
 
 
+@pytest.mark.slow
 @settings(max_examples=3000)
 @given(st.one_of(st.text(), st.lists(st.sampled_from(TOKENS), max_size=14).map("".join)))
 def test_any_text_gives_a_value_or_a_clean_error(text):

@@ -36,6 +36,7 @@ from frtcbf.support.errors import Interrupted
 HEATER = named_problem("heater")
 
 
+@pytest.mark.slow
 def test_a_run_survives_each_kind_of_stop(trained, tmp_path):
     words = ["run_dir=run", "resume=true", "logger=csv", "grow=false"]
     for number in (signal.SIGTERM, signal.SIGKILL, signal.SIGINT):
@@ -58,6 +59,7 @@ def test_a_run_survives_each_kind_of_stop(trained, tmp_path):
     assert steps == sorted(set(steps))
 
 
+@pytest.mark.slow
 def test_every_checkpoint_leads_to_the_same_weights(monkeypatch, tmp_path):
     """Those between attempts, before a proof and after it included."""
     subject, save, copies = HEATER, RunState.save, {}
@@ -81,6 +83,7 @@ def test_every_checkpoint_leads_to_the_same_weights(monkeypatch, tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_a_signal_during_the_proof_loses_nothing(monkeypatch):
     whole = frtcbf.fit(HEATER, **QUIET)
     with monkeypatch.context() as patch:
@@ -97,6 +100,7 @@ def test_a_signal_during_the_proof_loses_nothing(monkeypatch):
     assert same_weights(whole.run_dir, resumed.run_dir)
 
 
+@pytest.mark.slow
 @pytest.mark.report
 def test_a_full_disk_costs_no_finished_work(monkeypatch, tmp_path):
     sync = os.fsync

@@ -55,6 +55,7 @@ def nearest_in_ellipsoid(low, high, nominal, weights, gain, need):
     return middle + half * solution.x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["box", "ellipsoid"])
 @pytest.mark.parametrize("count", range(1, 7))
 def test_the_control_matches_a_reference_solver(shape, count):
@@ -175,6 +176,7 @@ def test_gradients_pass_through_the_filter():
     assert nominal.grad.flatten().tolist() == pytest.approx([1, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bicycle", "unknown_mass"])
 def test_nonlinear_inputs_give_safe_and_near_controls(name):
     subject, random = named_problem(name), Random(name)
@@ -205,6 +207,7 @@ def test_the_time_step_margin_keeps_a_held_control_in_the_safe_set():
     assert cbf.value(x + 0.1 * plain.control) < 0 <= cbf.value(x + 0.1 * careful.control)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "dt", "duration"),
     [

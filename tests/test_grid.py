@@ -130,6 +130,7 @@ def test_a_valid_barrier_is_its_own_value_function():
     assert np.abs(solution.value - np.maximum(0, 1 - x**2 - y**2)).max() < 0.01
 
 
+@pytest.mark.slow
 def test_the_value_lies_below_a_learned_barrier(trained):
     tube = solve(INTEGRATOR, "frt", GridSettings(points=101))
     barrier = frtcbf.load(trained()).value(np.stack(points(tube), -1))
@@ -148,6 +149,7 @@ def test_the_backward_values_of_a_steady_drift(kind, discount):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hanging", "unknown_mass", "dubins", "obstacle"])
 def test_the_two_methods_agree(name):
     subject = named_problem(name)

@@ -77,6 +77,7 @@ def assert_encloses(build, truth, low, high):
     return len(rows)
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(expressions, st.integers(0, 10**6))
 def test_random_expressions(expression, seed):
@@ -110,6 +111,7 @@ def test_the_activations_at_every_scale(output):
         assert abs(truth(mp.mpf(at), 0) - value) < 2e-14 * max(1, abs(value))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gain", [0.1, 1, 30])
 @pytest.mark.parametrize(
     ("name", "head"),

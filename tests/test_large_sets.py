@@ -59,6 +59,7 @@ def test_the_distance_is_in_halves_of_x_for_a_far_obstacle_too():
     assert Extent(BRAKING).is_convex
 
 
+@pytest.mark.slow
 def test_the_grid_and_the_policies_find_the_kernel():
     extent = Extent(BRAKING)
     x, truth = extent.samples[:4000], can_stop(extent.samples[:4000])
@@ -69,12 +70,14 @@ def test_the_grid_and_the_policies_find_the_kernel():
     assert 0.85 < harder.sum() / truth.sum() < 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "pieces"), [("dubins", 2), ("room", 1), ("pendulum", 1)])
 def test_a_guide_has_two_pieces_only_to_choose_between_left_and_right(name, pieces):
     geometry = Geometry(named_problem(name))
     assert grid_guide(geometry.extent, geometry.points, 0.02, Random(0)).targets.shape[1] == pieces
 
 
+@pytest.mark.slow
 @pytest.mark.report
 def test_without_a_start_the_largest_set_is_found_and_measured(tmp_path):
     without_initial(BRAKING).leave_copy(tmp_path)
@@ -101,6 +104,7 @@ def test_without_a_start_an_empty_set_is_not_valid():
     assert frtcbf.check(cbf).verdict == "unknown"
 
 
+@pytest.mark.slow
 def test_the_robot_reaches_the_goals_of_the_room():
     run = frtcbf.fit(named_problem("room"), **GROWING)
     assert run.verdict == "proved"
@@ -113,11 +117,13 @@ def test_the_robot_reaches_the_goals_of_the_room():
     assert (np.hypot(*(x - goals).T) < 0.1).sum() >= 90
 
 
+@pytest.mark.slow
 def test_a_small_gamma_does_not_end_a_run():
     subject = problem({"x": "x*(1 - 2*x^2)"}, {"type": "ball", "radius": 1}, gamma=1e-3)
     assert frtcbf.fit(subject, **QUIET).verdict == "proved"
 
 
+@pytest.mark.slow
 def test_a_finished_run_can_be_enlarged_and_a_cut_or_failed_one_keeps_its_barrier(monkeypatch):
     first = frtcbf.fit(HEATER, run_dir="first", **QUIET)
     cut = frtcbf.fit(HEATER, run_dir="run", trainer={"max_steps": 150}, **GROWING)
@@ -147,6 +153,7 @@ def test_a_proof_is_not_traded_for_size(tmp_path):
     assert offer(1.1, "proved") == [("proved", 1.1)]
 
 
+@pytest.mark.slow
 def test_a_larger_sampled_set_is_offered(monkeypatch):
     monkeypatch.setattr("frtcbf.learning.plan._GUIDED_STEPS", {1: (100, 100, 100)})
     only_first = itertools.chain([True], itertools.repeat(False))
@@ -159,6 +166,7 @@ def test_a_larger_sampled_set_is_offered(monkeypatch):
     assert larger["file"] in as_text(describe_result(run.result))
 
 
+@pytest.mark.slow
 def test_ellipsoids_cover_the_states_of_rest_across_a_seam():
     subject = problem(
         {"p": "v", "v": "u", "a": "w"},
@@ -177,6 +185,7 @@ def test_ellipsoids_cover_the_states_of_rest_across_a_seam():
     assert (cbf.value([[-1.0, 0, 3.1], [1.0, 0, -3.1]]) > 0).all()
 
 
+@pytest.mark.slow
 def test_a_margin_of_zero_is_named():
     subject = problem({"x": "u + d"}, controls={"u": [-1, 1]}, disturbances={"d": [-1, 1]})
     run = frtcbf.fit(subject, trainer={"attempts": 1}, **QUIET)

@@ -139,6 +139,7 @@ def test_warm_starts():
     assert np.corrcoef(lqr_cloud(integrator, Scales(integrator), random).T)[0, 1] < -0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_the_double_integrator_is_valid_by_a_dense_check(trained, seed):
     folder = trained(seed=seed)
@@ -164,6 +165,7 @@ def test_the_double_integrator_is_valid_by_a_dense_check(trained, seed):
     assert np.abs(cbf.gradient(x) - slope).max() < 1e-7
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_weights_from_python_too(trained):
     with torch.no_grad():
         run = frtcbf.fit(INTEGRATOR, seed=0, **QUIET)
@@ -172,6 +174,7 @@ def test_the_same_seed_gives_the_same_weights_from_python_too(trained):
     assert not same_weights(run.run_dir, trained(seed=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -195,6 +198,7 @@ def test_the_defaults_prove_other_problems(name):
     )
 
 
+@pytest.mark.slow
 def test_a_learned_model_ends_at_sampled():
     model = torch.nn.Linear(3, 2, bias=False)
     model.weight.data = torch.tensor([[0.0, 1, 0], [0.5, 0, 2]])
@@ -213,6 +217,7 @@ def test_a_learned_model_ends_at_sampled():
     assert frtcbf.SafetyFilter(frtcbf.load(run.run_dir, dynamics))([0.0, 0.0], [0.1]).ok
 
 
+@pytest.mark.slow
 def test_the_papers_recipe_is_exact_and_its_loss_falls(monkeypatch):
     shown = command("train", "experiment=paper", "--cfg", "job").out
     for line in (
@@ -243,6 +248,7 @@ def test_the_papers_recipe_is_exact_and_its_loss_falls(monkeypatch):
     assert result_of("run")["verdict"] == "refuted"
 
 
+@pytest.mark.slow
 def test_a_nan_loss_costs_one_attempt(monkeypatch):
     original, calls = losses.invariance_loss, iter(range(10**6))
     monkeypatch.setattr(
@@ -270,6 +276,7 @@ def test_a_warm_start_far_past_the_domain_keeps_the_loss_small():
     assert cbf.problem.domain.contains(batch.inside).all()
 
 
+@pytest.mark.slow
 @pytest.mark.report
 def test_a_hopeless_start_is_refused_or_diagnosed():
     hopeless = changed(INTEGRATOR, sets__initial__radius=6)
@@ -281,6 +288,7 @@ def test_a_hopeless_start_is_refused_or_diagnosed():
     assert frtcbf.load(run.run_dir).verdict == "refuted"
 
 
+@pytest.mark.slow
 def test_a_counterexample_from_the_proof_goes_back_into_training():
     subject = problem({"x": "-x + 9*max(0, 1 - abs(x - 0.31803)/2e-6)"})
     run = frtcbf.fit(subject, trainer={"max_steps": 101}, **QUIET)

@@ -51,6 +51,7 @@ class Peaked(BarrierModule):
         return super().training_step(batch, batch_idx)
 
 
+@pytest.mark.slow
 def test_600_steps_prove_a_large_set_for_the_pendulum():
     module, logger = BarrierModule(named_problem("pendulum")), CSVLogger("logs")
     assert frtcbf.check(module.cbf()).verdict == "refuted"
@@ -65,6 +66,7 @@ def test_600_steps_prove_a_large_set_for_the_pendulum():
     assert rates[599] < rates[99] / 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grow", [False, True])
 def test_a_trainers_checkpoint_loads_and_resumes_to_the_same_weights(grow):
     def new():
@@ -87,6 +89,7 @@ def test_a_trainers_precision_epochs_and_accumulation_apply():
     assert module.sampler.state["pool"].dtype == torch.float64
 
 
+@pytest.mark.slow
 def test_a_subclass_adds_a_term_in_a_trainer():
     module, logger = Peaked(HEATER, grow=False), CSVLogger("logs")
     train(module, max_steps=200, logger=logger)
@@ -116,6 +119,7 @@ def test_a_subclass_adds_a_term_in_fit_and_resumes():
     assert spare[0] == spare[1]
 
 
+@pytest.mark.slow
 def test_callbacks_and_loggers_see_one_count_of_steps_over_all_attempts(monkeypatch):
     monkeypatch.setattr("frtcbf.learning.plan._GUIDED_STEPS", {1: (100, 100, 100)})
 
@@ -143,6 +147,7 @@ def test_callbacks_and_loggers_see_one_count_of_steps_over_all_attempts(monkeypa
         BarrierModule.load_from_checkpoint("run/checkpoints/last.ckpt")
 
 
+@pytest.mark.slow
 def test_early_stopping_ends_a_run_and_keeps_its_barrier():
     stop = EarlyStopping("margin/barrier", min_delta=1e9, patience=1, mode="max")
     run = frtcbf.fit(HEATER, callbacks=stop, logger="csv")
@@ -150,6 +155,7 @@ def test_early_stopping_ends_a_run_and_keeps_its_barrier():
     assert run.result["training"]["steps"] == 200
 
 
+@pytest.mark.slow
 def test_tensorboard_gets_the_metrics():
     command("train", PROBLEMS / "heater.yaml", "logger=tensorboard", "run_dir=run")
     events = b"".join(path.read_bytes() for path in Path("run/tensorboard").glob("events.*"))
@@ -166,6 +172,7 @@ def test_lightnings_csv_logger_would_lose_the_rows_of_a_resumed_run(tmp_path):
     assert [len(read_metrics(tmp_path / name)) for name in ("theirs", "ours")] == [1, 2]
 
 
+@pytest.mark.slow
 def test_a_runs_card_keeps_a_users_text_as_text():
     run = frtcbf.fit(HEATER, run_dir="<i>", **QUIET)
     assert "proved: " in run._repr_html_()

@@ -116,6 +116,7 @@ def test_recovering_one_barrier_does_not_break_another():
         assert result.control[0] <= (1 - 0.81) / 1.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0.01, 0.1, 0.25])
 @pytest.mark.parametrize("large", [False, True])
 def test_the_control_settles_at_the_boundary(trained, large, dt):
@@ -142,11 +143,13 @@ def test_the_control_settles_where_pieces_meet(dt):
     assert cbf.value(path).min() >= 0
 
 
+@pytest.mark.slow
 def test_a_step_that_is_too_coarse_is_said(trained):
     with pytest.warns(FilterWarning, match="too coarse"):
         SafetyFilter(frtcbf.load(trained("pendulum")), dt=0.8, native=False)
 
 
+@pytest.mark.slow
 def test_a_larger_gamma_is_taken_and_a_smaller_one_is_checked():
     """For W = 1 - x^2, the left side of condition 3 is gamma (1 - x^2) + 2 |x| (u - drift)."""
     subject = problem({"x": "1 - x^2 + u"}, gamma=3, controls={"u": [-0.5, 0.5]})

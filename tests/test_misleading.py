@@ -65,6 +65,7 @@ def test_training_refuses(name, message):
     assert message in command("train", f"problem={CASES / name}.yaml", expect=2).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("run", "name", "condition", "cause"),
     [
@@ -83,6 +84,7 @@ def test_verify_refutes(trained, run, name, condition, cause):
     assert cause in result["reason"]
 
 
+@pytest.mark.slow
 def test_training_stops_at_dynamics_undefined_in_the_initial_set():
     subject = problem({"x": "-x + 1e-4*sqrt((x - 0.3)^2 - 1e-15)"})
     with pytest.raises(InputError, match=r"undefined in sets\.initial"):
@@ -140,6 +142,7 @@ def test_what_is_meant_gets_no_remark(constraint):
     assert remarks(problem(STABLE, constraint=constraint)) == ("", "")
 
 
+@pytest.mark.report
 def test_the_report_lists_what_each_part_removes(tmp_path):
     obstacles = [ball(1.5, 0, 0.3), ball(0, 1.5, 1e-3), "x >= 7"]
     subject = changed(problem(STABLE), sets__constraint="|y| <= 1.8", sets__obstacles=obstacles)
@@ -211,6 +214,7 @@ def test_a_stored_anchor_cannot_jump():
         frtcbf.load("cbf.safetensors")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "lost",
     [
@@ -240,6 +244,7 @@ def test_a_shape_may_overhang_where_it_is_cut_off():
     assert check(ball_barrier(subject), settings=QUICK).verdict == "proved"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "verdict"),
     [
@@ -257,6 +262,7 @@ def test_where_the_dynamics_jump_both_sides_count(rate, verdict):
     assert check(ball_barrier(subject), settings=QUICK).verdict == verdict
 
 
+@pytest.mark.slow
 def test_dry_friction_is_trained_and_proved():
     subject = changed(
         named_problem("pendulum"),
@@ -284,12 +290,14 @@ def saturating(place):
     return changed(subject, system__dynamics=dynamics)
 
 
+@pytest.mark.slow
 def test_a_functions_disturbance_is_searched():
     assert check(ball_barrier(windy(0.899)), settings=QUICK).verdict == "sampled"
     assert check(ball_barrier(windy(0.9001)), settings=QUICK).verdict == "refuted"
     assert check(ball_barrier(windy(3)), settings=QUICK).verdict == "refuted"
 
 
+@pytest.mark.slow
 def test_the_survey_ranges_over_a_functions_disturbance():
     def gusty(x, u, d):
         return u + 3.0 * ((d - 0.4321).abs() < 5e-4)
@@ -336,6 +344,7 @@ def test_another_function_does_not_keep_the_verdict():
             SafetyFilter(cbf)
 
 
+@pytest.mark.slow
 def test_a_file_without_a_fingerprint_earns_its_verdict_again(tmp_path):
     cbf = ball_barrier(windy(0.5))
     about = {"problem": cbf.problem.to_dict(), "verdict": "sampled"}
@@ -344,6 +353,7 @@ def test_a_file_without_a_fingerprint_earns_its_verdict_again(tmp_path):
     assert verdicts == ["sampled", "refuted"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fingerprint", [True, False])
 def test_a_run_does_not_resume_with_another_function(fingerprint):
     options = {"run_dir": "run", "proof": {"violation_share": 1e-2}, **QUIET}
@@ -374,6 +384,7 @@ def test_other_files_are_called_what_they_are(path, kind):
         frtcbf.load(FIXTURES / path)
 
 
+@pytest.mark.slow
 def test_many_unions_keep_a_sample_in_every_member():
     names = "abcdefgh"
     members = [f"|{name}| <= 0.1 or |{name} - 1| <= 1e-3" for name in names]

@@ -57,6 +57,7 @@ def in_ball(gains, needs, nominal, weights):
     return start[-1], nearest.x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "count"), [("box", 1), ("box", 2), ("box", 3), ("ellipsoid", 2), ("ellipsoid", 3)]
 )
@@ -189,6 +190,7 @@ def test_an_obstacle_that_can_come_into_range_outside_its_safe_set_is_said():
         made(0.1, limited=False)
 
 
+@pytest.mark.slow
 def test_simulate_crosses_fields_and_animates_one(tmp_path):
     disc_barrier().save("disc.safetensors")
     words = ["obstacle=disc.safetensors", "obstacle_states=[x,y]", "obstacle_speed=0.3", "field=6"]

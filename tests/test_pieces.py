@@ -136,6 +136,7 @@ def test_saturation_makes_up_for_a_small_gamma_but_not_for_a_leak(kernel):
     assert check(saturated(ball_barrier(leaky), 20.0)).verdict != "proved"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [1e-6, -1e-6])
 def test_more_pieces_than_the_kernel_has_multipliers(step):
     subject = problem({"x": f"{1 - step}*x + 1.5*u"}, constraint=WIDE, controls={"u": [-1, 1]})

@@ -103,6 +103,7 @@ class Generator(random.Random):
 FAULTS = ["start", "far start", "obstacle", "dent", "hole"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_a_planted_violation_is_never_valid(seed):
     fault, valid, faulty = Generator(seed).problems()

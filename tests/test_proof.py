@@ -156,6 +156,7 @@ def test_only_may_leave_lets_the_set_touch_the_edge():
     assert not prove(ball_barrier(problem(STABLE, states=states, may_leave=["y"]))).proved
 
 
+@pytest.mark.slow
 def test_a_seam_in_a_periodic_state():
     assert prove(ball_barrier(problem(STABLE, periodic=["x"]))).proved
     cut = problem(STABLE, states={"x": [-0.8, 2], "y": [-2, 2]}, periodic=["x"])
@@ -185,6 +186,7 @@ def test_the_control_may_not_see_the_disturbance():
     assert check(ball_barrier(squared), settings=QUICK).verdict == "refuted"
 
 
+@pytest.mark.slow
 def test_a_bad_disturbance_between_the_nodes():
     def spiked(height):
         push = f"{height}*max(0, 1 - abs(d - 0.06)/0.01)"
@@ -213,6 +215,7 @@ def test_dynamics_may_be_undefined_outside_the_safe_set():
     assert prove(ball_barrier(problem({"x": "-x*sqrt(1.2 - x)/(1.3 + x)"}))).proved
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [math.nan, math.inf, 1e200])
 def test_broken_weights_are_never_proved(weight):
     cbf = ball_barrier(problem(STABLE), tent=(0, 1, 0.01))
@@ -230,6 +233,7 @@ def test_every_function_can_be_proved():
     assert prove(ball_barrier(problem(dynamics, constraint="sqrt(x^2 + y^2) <= 1.1"))).proved
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["pendulum", "dubins", "cartpole", "obstacle", "bicycle", "unknown_mass", "two_bays"]
 )
@@ -264,6 +268,7 @@ def test_a_discharged_box_holds_no_violation(name):
     assert kinds_broken
 
 
+@pytest.mark.slow
 def test_a_spent_budget_gives_sampled_with_its_bound():
     names = "abcdefghij"
     subject = problem({a: f"-{a} + sin(9*{b})/4" for a, b in zip(names, names[::-1], strict=True)})
@@ -280,6 +285,7 @@ def test_a_spent_budget_gives_sampled_with_its_bound():
     assert verdict.safe_set["volume"] == pytest.approx(math.pi**5 / 120, rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_proof_goes_on_from_where_time_ran_out(monkeypatch, tmp_path):
     """A clock that ticks at each look makes the interruptions the same on every machine."""
     shutil.copy(BARRIERS / "gym_pole.safetensors", "cbf.safetensors")

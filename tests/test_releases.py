@@ -17,6 +17,7 @@ from frtcbf.support import moved
 HEATER = named_problem("heater")
 
 
+@pytest.mark.slow
 def test_a_program_that_uses_each_name_of_the_first_release():
     runpy.run_path(str(FIXTURES / "version_1/program.py"), run_name="__main__")
     assert Path("firmware/brake.c").exists()
@@ -33,6 +34,7 @@ def test_the_first_releases_module_paths_still_import():
     assert pickle.loads(b"cfrtcbf.learning.fit\nRun\n.") is frtcbf.Run
 
 
+@pytest.mark.slow
 def test_files_of_format_version_1_still_open():
     folder = Path(shutil.copytree(FIXTURES / "version_1", "old"))
     for name, (state, value) in result_of(folder, "values.json").items():
@@ -47,6 +49,7 @@ def test_files_of_format_version_1_still_open():
     assert np.load(folder / "value.npz")["inside"].shape == (11, 11)
 
 
+@pytest.mark.slow
 def test_a_round_of_growth_of_format_version_1_resumes():
     folder = Path(shutil.copytree(FIXTURES / "version_1/growing", "old"))
     subject, before = Problem.from_file(folder / "problem.yaml"), frtcbf.load(folder)
@@ -55,6 +58,7 @@ def test_a_round_of_growth_of_format_version_1_resumes():
     assert run.result["safe_set"]["volume"] > frtcbf.check(before).safe_set["volume"]
 
 
+@pytest.mark.slow
 def test_files_of_format_version_2_still_open():
     folder = Path(shutil.copytree(FIXTURES / "version_2", "old"))
     cbf = frtcbf.load(folder / "pieces.safetensors")

@@ -39,6 +39,7 @@ def test_wandb_is_online_only_with_a_key_and_a_server(code, mode, monkeypatch, c
     assert "wandb does not answer" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_wandb_fault_does_not_stop_the_run(monkeypatch, capsys):
     def broken(*_, **__):
         raise ConnectionError("lost")
@@ -66,6 +67,7 @@ def wandb_records(folder, part=0):
             pending = b""
 
 
+@pytest.mark.slow
 def test_the_real_wandb_client_gets_everything_offline(trained):
     records = list(wandb_records(trained()))
     logged = {item.key or item.nested_key[0] for record in records for item in record.history.item}
@@ -78,6 +80,7 @@ def test_the_real_wandb_client_gets_everything_offline(trained):
     assert "cbf.safetensors" in {file.path for record in records for file in record.files.files}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [".netrc", "_netrc"])
 def test_wandbs_own_settings_decide(name, monkeypatch, tmp_path):
     asked = []
@@ -94,6 +97,7 @@ def test_wandbs_own_settings_decide(name, monkeypatch, tmp_path):
     assert (choose_mode("auto"), choose_mode("online")) == ("offline", "online")
 
 
+@pytest.mark.slow
 def test_a_resumed_run_is_one_run_and_the_printed_command_finds_both_parts(tmp_path):
     words = ["pendulum", "run_dir=my run", "resume=true"]
     command("train", *words, "trainer.max_steps=1", expect=3)
@@ -111,6 +115,7 @@ def test_a_resumed_run_is_one_run_and_the_printed_command_finds_both_parts(tmp_p
     assert (done.stdout + done.stderr).count("offline-run-") == 2
 
 
+@pytest.mark.slow
 def test_the_agent_runs_a_job_of_the_sweep_file(monkeypatch, tmp_path):
     from wandb.wandb_agent import Agent
 

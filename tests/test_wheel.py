@@ -1,6 +1,7 @@
 import os
 import shutil
 
+import pytest
 from helpers import ROOT, python, result_of
 
 EVERY_HELP = """
@@ -15,6 +16,7 @@ for name in ("train", "verify", "reach", "simulate", "export", "figures"):
 """
 
 
+@pytest.mark.slow
 def test_the_wheel_works_from_another_folder(tmp_path):
     source = tmp_path / "source"
     for name in ("frtcbf", "conf"):

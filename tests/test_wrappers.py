@@ -49,6 +49,7 @@ def test_pendulum_passes_the_checker_and_stays_up(pendulum):
         assert Status.MODIFIED in statuses
 
 
+@pytest.mark.slow
 def test_cartpole_passes_the_checker_and_bad_use_is_named(pole, pendulum):
     env = SafetyWrapper(gymnasium.make("CartPole-v1"), pole, controls=[[-10], [10]])
     with pytest.raises(gymnasium.error.ResetNeeded):
@@ -66,11 +67,13 @@ def test_cartpole_passes_the_checker_and_bad_use_is_named(pole, pendulum):
             SafetyWrapper(gymnasium.make(name), safe, **options)
 
 
+@pytest.mark.slow
 def test_the_examples_random_agent_never_falls():
     main = runpy.run_path(str(ROOT / "examples/cartpole_agent.py"))["main"]
     assert main(BARRIERS / "gym_pole_large.safetensors", 2) == [2, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["sync", "vector_entry_point"])
 def test_no_agent_of_a_vector_of_cartpoles_falls(pole, mode):
     envs = SafetyWrapper(gymnasium.make_vec("CartPole-v1", 24, mode), pole, controls=[-10, 10])
