@@ -33,6 +33,7 @@ def test_the_one_command_lists_and_corrects_the_others():
         ("train", "system=robot.yaml --gamma -1", "problem=robot.yaml gamma=-1"),
         ("train", "system=pendulum.yaml ~sets.initial", "system=pendulum.yaml ~sets.initial"),
         ("verify", "runs/a out=b", "run=runs/a out=b"),
+        ("verify", "--run=runs/a", "run=runs/a"),
     ],
 )
 def test_other_spellings_work(name, given, meant):

@@ -90,6 +90,14 @@ def test_a_trainers_precision_epochs_and_accumulation_apply():
 
 
 @pytest.mark.slow
+def test_a_trainer_may_spawn_two_processes():
+    module = BarrierModule(named_problem("double_integrator"), grow=False)
+    before = module.cbf().value([4.0, 1.0])
+    train(module, max_steps=3, devices=2, strategy="ddp_spawn")
+    assert module.cbf().value([4.0, 1.0]) != before
+
+
+@pytest.mark.slow
 def test_a_subclass_adds_a_term_in_a_trainer():
     module, logger = Peaked(HEATER, grow=False), CSVLogger("logs")
     train(module, max_steps=200, logger=logger)

@@ -59,7 +59,7 @@ class _Job:
         config: Any = OmegaConf.to_container(composed, resolve=True)
         folder, stop = sweeps.job_folder(), None
         if folder is not None:
-            if "resume" in config and sweeps.has_started(folder):  # it has been requeued
+            if {"resume", "run_dir"} <= config.keys() and sweeps.has_started(folder):  # a requeue
                 config["resume"] = True
             sweeps.record_job(folder, config, None, "it has not finished")
         # One job's fault must not stop the rest of a sweep.

@@ -40,7 +40,7 @@ def as_overrides(command: str, words: list[str]) -> tuple[list[str], list[str]]:
         has_value = (
             not equals and bool(rest) and not rest[0].startswith("--") and "=" not in rest[0]
         )
-        if key in _SWITCHES or key in _TAKE_A_VALUE:
+        if word in _SWITCHES or key in _TAKE_A_VALUE:
             flags += [word, rest.pop(0)] if has_value and key in _TAKE_A_VALUE else [word]
         elif word.startswith("--"):
             key = key[2:].replace("-", "_")

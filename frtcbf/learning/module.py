@@ -177,6 +177,16 @@ class BarrierModule(LightningModule):
         keywords |= {"start": _own_entry(checkpoint), "weights_only": True}
         return super().load_from_checkpoint(checkpoint_path, *more, **keywords)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """For a spawned process, or a copy. What holds closures is made anew."""
+        made = {"experiment": None, "objective": None, "sampler": self.sampler.state}
+        return super().__getstate__() | made
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.experiment = Experiment(self.problem, self.settings)
+        self._equip(state["sampler"])
+
     def _restore(self, state: AttemptState) -> None:
         place = self.experiment.device, self.experiment.dtype
         self.attempt = self.planned = Attempt(**state["attempt"])
