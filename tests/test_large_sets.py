@@ -25,6 +25,7 @@ from frtcbf.grid.kernel import fitted_kernel
 from frtcbf.learning import ellipsoids
 from frtcbf.learning.guide import grid_guide
 from frtcbf.learning.initialisation import make_architecture
+from frtcbf.learning.look_ahead import heading
 from frtcbf.learning.policies import Policies
 from frtcbf.problem.extent import Extent
 from frtcbf.problem.geometry import Geometry
@@ -94,6 +95,30 @@ def test_without_a_start_the_largest_set_is_found_and_measured(tmp_path):
     assert "sets.initial" in command("reach", "problem=problem.yaml", expect=2).err
     with pytest.raises(InputError, match="paper's head"):
         frtcbf.fit(cbf.problem, model={"head": "paper"}, **QUIET)
+
+
+@pytest.mark.parametrize("name", ["differential_drive", "unicycle"])
+def test_a_vehicle_that_can_stop_is_looked_ahead_of_along_its_heading(name):
+    extent = Extent(named_problem(name))
+    x = extent.samples[:50]
+    angle, step = x[:, 2], heading(extent)(x) * extent.half
+    assert torch.atan2(step[:, 1], step[:, 0]) == pytest.approx(angle, abs=1e-6)
+    assert not step[:, 2:].any()
+
+
+def test_no_other_system_is():
+    # The last has a conserved quantity, so it too cannot move every way from rest.
+    conserving = problem({"a": "u", "b": "w", "c": "-u - w"}, controls={"u": [-1, 1], "w": [-1, 1]})
+    for subject in (*map(named_problem, ("dubins", "room", "planar_quadrotor")), conserving):
+        assert heading(Extent(subject)) is None
+
+
+@pytest.mark.slow
+def test_a_differential_drive_gets_most_of_its_room():
+    """It can stop at once, so its kernel is all of X."""
+    run = frtcbf.fit(named_problem("differential_drive"), **QUIET)
+    assert run.verdict == "proved"
+    assert run.result["safe_set"]["share_of_constraint"] > 0.85
 
 
 def test_without_a_start_an_empty_set_is_not_valid():

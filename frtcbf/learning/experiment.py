@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 
 from frtcbf.learning.guide import SLACK
+from frtcbf.learning.look_ahead import Heading, heading
 from frtcbf.learning.policies import Policies
 from frtcbf.learning.settings import Settings
 from frtcbf.learning.warm_start import lqr_cloud
@@ -43,7 +44,13 @@ class Experiment:
         return torch.float64 if precision == "64" else torch.float32
 
     @cached_property
+    def heading(self) -> Heading | None:
+        return heading(self.geometry.extent)
+
+    @cached_property
     def has_regulator(self) -> bool:
+        if self.heading is not None:  # no smooth feedback holds such a vehicle in place
+            return False
         return lqr_cloud(self.geometry, self.scales, Random("regulator")) is not None
 
     @cached_property

@@ -11,13 +11,15 @@ from torch import Tensor
 
 from frtcbf.grid.kernel import fitted_kernel
 from frtcbf.grid.solution import ValueFunction
+from frtcbf.learning.look_ahead import Heading, looking_ahead
 from frtcbf.learning.policies import Policies
 from frtcbf.problem.extent import Extent
+from frtcbf.problem.sampling import Level
 from frtcbf.support.tensors import Random, constant
 
 MOST_GRID_STATES = 3  # with more, policies are both quicker and sharper
 _SAMPLES = 60_000
-SLACK, _INSET = 2.5, 0.6  # as multiples of the margin
+SLACK, _INSET, _LOOK_AHEAD = 2.5, 0.6, 1.0  # as multiples of the margin
 _THINNINGS = (1.0, 0.5, 0.2)  # of the margin, until the guide holds C
 _WIDEST_RAMP = 0.3  # the distance over which a target rises from 0 to most of 1
 _OVER_INITIAL = (0.005, 0.05)
@@ -75,26 +77,29 @@ def _ramp(values: Tensor) -> float:
     return min(_WIDEST_RAMP, float(inside.quantile(0.9))) if len(inside) else _WIDEST_RAMP
 
 
-def grid_guide(extent: Extent, initial: Tensor, margin: float, random: Random) -> Guide | None:
+def grid_guide(
+    extent: Extent, initial: Tensor, margin: float, random: Random, ahead: Heading | None = None
+) -> Guide | None:
     """From the viability kernel under slightly harder dynamics. `initial` holds samples of C."""
     for share in _THINNINGS:
         inset = _inset(extent, initial, share * margin)
         kernel = fitted_kernel(extent, SLACK * share * margin, inset)
         if kernel is None:
             return None
-        if kernel.inside.any() and not (kernel.level_at(initial) < -inset).any():
+        level = looking_ahead(extent, ahead, _LOOK_AHEAD * share * margin, kernel.level_at)
+        if kernel.inside.any() and not (level(initial) < -inset).any():
             break
     assert kernel is not None
     count = min(_SAMPLES, 2 * kernel.value.size)
     x = kernel.domain.sample(8 * count, random)
-    values = kernel.level_at(x)
+    values = level(x)
     ramp = _ramp(values)
     kept = random.uniform(len(x)) < 0.1 + (-((2 * values / ramp) ** 2)).exp()
     x, values = x[kept][:count], values[kept][:count, None]
     exact = torch.ones_like(values, dtype=torch.bool)
     on_boundary = values[:, 0].abs() < ramp / 4
     sides = [_sides(extent, kernel, x, index) for index in range(len(extent.problem.controls))]
-    if sides and on_boundary.any():
+    if sides and on_boundary.any() and ahead is None:  # what can stop need not choose a side
         # Where the value is just the distance, a valley is the shape of X and no crease.
         at_stake = on_boundary & (values[:, 0] < extent.distance(x) - 2 * inset)
         pull, on_crease = max(sides, key=lambda side: int(side[1][at_stake].sum()))
@@ -103,7 +108,7 @@ def grid_guide(extent: Extent, initial: Tensor, margin: float, random: Random) -
             fastest = (extent.speeds(x, steered=True) / extent.half).max()
             values = values + _FALL / fastest * pulls.clamp(max=0)
             exact = (pulls >= 0) & ~on_crease[:, None]
-    over_initial = _over_initial(kernel.level_at(initial), ramp)
+    over_initial = _over_initial(level(initial), ramp)
     return Guide(x, (values / ramp).tanh(), exact, share * margin, inset, over_initial)
 
 
@@ -126,23 +131,29 @@ def _sides(extent: Extent, kernel: ValueFunction, x: Tensor, index: int) -> tupl
     return pull, (torch.minimum(rise, -fall) > 0) & (rise - fall > 0.1 * usual)
 
 
-def policy_guide(policies: Policies, initial: Tensor, margin: float, random: Random) -> Guide:
+def policy_guide(
+    policies: Policies, initial: Tensor, margin: float, random: Random, ahead: Heading | None = None
+) -> Guide:
     """One piece for each policy. Samples gather around the set, however small a part of X it is."""
     extent, domain, count = policies.extent, policies.problem.domain, _SAMPLES // 4
+
+    def value_by(margin: float, softness: float) -> Level:
+        inset = _inset(extent, initial, margin)
+
+        def value(x: Tensor) -> Tensor:
+            return policies.values(x, SLACK * margin, softness) - inset
+
+        return looking_ahead(extent, ahead, _LOOK_AHEAD * margin, value)
+
     for share in _THINNINGS:
-        inset = _inset(extent, initial, share * margin)
-        on_initial = policies.values(initial[::8], SLACK * share * margin).amax(-1) - inset
+        on_initial = value_by(share * margin, 0.0)(initial[::8]).amax(-1)
         if not (on_initial < 0).any():
             break
     margin *= share
 
     # If the controls can turn the state at once, the least distance is the present one, and a W
     # that flat has ripples in which no control helps. A soft minimum shows the way out as well.
-    softness = _SOFTNESS if policies.is_nimble else 0.0
-
-    def value(x: Tensor) -> Tensor:
-        return policies.values(x, SLACK * margin, softness) - inset
-
+    value = value_by(margin, _SOFTNESS if policies.is_nimble and ahead is None else 0.0)
     around = extent.center + 1.15 * extent.half * (2 * random.uniform(count // 2, len(domain)) - 1)
     x = domain.clamp(torch.cat([around, random.choice(extent.samples, count // 2), initial[::16]]))
     values = value(x)
@@ -156,4 +167,6 @@ def policy_guide(policies: Policies, initial: Tensor, margin: float, random: Ran
     ramp = _ramp(values)
     targets = (values / ramp).tanh()
     exact = targets > targets.amax(-1, keepdim=True) - _SECOND_BEST
-    return Guide(x, targets, exact, margin, inset, _over_initial(on_initial, ramp))
+    inset = _inset(extent, initial, margin)
+    guide = Guide(x, targets, exact, margin, inset, _over_initial(on_initial, ramp))
+    return guide if ahead is None else guide.in_one_piece()

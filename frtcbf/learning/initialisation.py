@@ -62,11 +62,10 @@ def small_start(
 def guided_start(experiment: Experiment, attempt: Attempt, random: Random) -> tuple[Barrier, Guide]:
     """A guide, and an untrained barrier of the shape that it calls for."""
     geometry, domain, guide = experiment.geometry, experiment.geometry.problem.domain, None
+    wanted = geometry.initial_points, attempt.margin, random, experiment.heading
     if len(domain) <= MOST_GRID_STATES:
-        guide = grid_guide(geometry.extent, geometry.initial_points, attempt.margin, random)
-    guide = guide or policy_guide(
-        experiment.policies, geometry.initial_points, attempt.margin, random
-    )
+        guide = grid_guide(geometry.extent, *wanted)
+    guide = guide or policy_guide(experiment.policies, *wanted)
     # In many states, faults gather along a crease faster than they are found.
     if attempt.head == "paper" or len(domain) > FEW_STATES:
         guide = guide.in_one_piece()
