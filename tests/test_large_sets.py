@@ -116,7 +116,9 @@ def test_no_other_system_is():
 @pytest.mark.slow
 def test_a_differential_drive_gets_most_of_its_room():
     """It can stop at once, so its kernel is all of X."""
-    run = frtcbf.fit(named_problem("differential_drive"), **QUIET)
+    run = frtcbf.fit(
+        named_problem("differential_drive"), trainer={"warm_start": "rollout"}, **QUIET
+    )
     assert run.verdict == "proved"
     assert run.result["safe_set"]["share_of_constraint"] > 0.85
 

@@ -49,8 +49,6 @@ class Experiment:
 
     @cached_property
     def has_regulator(self) -> bool:
-        if self.heading is not None:  # no smooth feedback holds such a vehicle in place
-            return False
         return lqr_cloud(self.geometry, self.scales, Random("regulator")) is not None
 
     @cached_property

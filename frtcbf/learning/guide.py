@@ -143,7 +143,8 @@ def policy_guide(
         def value(x: Tensor) -> Tensor:
             return policies.values(x, SLACK * margin, softness) - inset
 
-        return looking_ahead(extent, ahead, _LOOK_AHEAD * margin, value)
+        # A soft minimum has the policies' own liking for one heading, which this must outweigh.
+        return looking_ahead(extent, ahead, _LOOK_AHEAD * margin + softness / 2, value)
 
     for share in _THINNINGS:
         on_initial = value_by(share * margin, 0.0)(initial[::8]).amax(-1)
@@ -153,7 +154,7 @@ def policy_guide(
 
     # If the controls can turn the state at once, the least distance is the present one, and a W
     # that flat has ripples in which no control helps. A soft minimum shows the way out as well.
-    value = value_by(margin, _SOFTNESS if policies.is_nimble and ahead is None else 0.0)
+    value = value_by(margin, _SOFTNESS if policies.is_nimble else 0.0)
     around = extent.center + 1.15 * extent.half * (2 * random.uniform(count // 2, len(domain)) - 1)
     x = domain.clamp(torch.cat([around, random.choice(extent.samples, count // 2), initial[::16]]))
     values = value(x)
