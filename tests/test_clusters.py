@@ -73,6 +73,7 @@ def summary_of(folder):
 @pytest.mark.slow
 def test_two_processes_draw_apart_stop_together_and_resume(tmp_path):
     words = documented("frtcbf train system=cartpole", **{"devices=4": "devices=2"})[1:]
+    words[words.index(HEATER)] = "pendulum"  # the heater's barrier is valid from the first step
     words += ["trainer.accelerator=cpu", "logger=csv"]
     assert "CPU, 2 processes" in command(*words, "run_dir=whole").out
     assert frtcbf.check(frtcbf.load("whole")).verdict == result_of("whole")["verdict"] == "proved"

@@ -39,7 +39,7 @@ def test_a_page_runs_from_top_to_bottom(page, tmp_path):
             exec(text, names)
         else:
             for line in text.splitlines():
-                program, name, *words = shlex.split(line)
+                program, name, *words = shlex.split(line, comments=True)
                 assert program == "frtcbf"
                 assert command(name, *words, *SMALL.get(name, [])).out
 
