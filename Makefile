@@ -27,6 +27,7 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/training.py
 	$(BIN)/python benchmarks/certify.py 3 quadrotor_12d grow=false
 	$(BIN)/python benchmarks/certify.py 3
+	$(BIN)/python benchmarks/certify.py 1 tests/problems/differential_drive.yaml
 	$(BIN)/python benchmarks/certify.py 1 benchmarks/published/*.yaml
 	$(BIN)/python benchmarks/goals.py
 	$(BIN)/python benchmarks/proofs.py
