@@ -1,5 +1,6 @@
 """wandb's real client: offline, or against a local server."""
 
+import contextlib
 import http.server
 import os
 import shlex
@@ -9,6 +10,7 @@ import time
 from pathlib import Path
 
 import pytest
+import wandb
 import yaml
 from helpers import ROOT, command, documented, named_problem, python, result_of
 from wandb.proto.wandb_internal_pb2 import Record
@@ -98,7 +100,9 @@ def test_wandbs_own_settings_decide(name, monkeypatch, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_resumed_run_is_one_run_and_the_printed_command_finds_both_parts(tmp_path):
+def test_a_resumed_run_is_one_run_and_the_printed_command_finds_both_parts(tmp_path_factory):
+    with contextlib.chdir(tmp_path_factory.mktemp("elsewhere")):
+        wandb.setup()  # its service starts there, as after an earlier run of this process
     words = ["pendulum", "run_dir=my run", "resume=true"]
     command("train", *words, "trainer.max_steps=1", expect=3)
     time.sleep(1)  # the parts' folders are named to the second

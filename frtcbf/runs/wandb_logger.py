@@ -126,7 +126,7 @@ def start_wandb(
             name=f"{config['system'].get('name', 'problem')}/{folder.name}",
             id=identity.read_text(encoding="utf-8"),
             resume="allow",  # offline too, or one part's upload would replace the other's
-            dir=folder,
+            dir=folder.absolute(),  # wandb's service stays in the working folder of its first run
             config=config,
             mode=mode,
             reinit="create_new",
