@@ -99,7 +99,7 @@ def grid_guide(
     exact = torch.ones_like(values, dtype=torch.bool)
     on_boundary = values[:, 0].abs() < ramp / 4
     sides = [_sides(extent, kernel, x, index) for index in range(len(extent.problem.controls))]
-    if sides and on_boundary.any() and ahead is None:  # what can stop need not choose a side
+    if sides and on_boundary.any():
         # Where the value is just the distance, a valley is the shape of X and no crease.
         at_stake = on_boundary & (values[:, 0] < extent.distance(x) - 2 * inset)
         pull, on_crease = max(sides, key=lambda side: int(side[1][at_stake].sum()))
@@ -139,12 +139,7 @@ def policy_guide(
 
     def value_by(margin: float, softness: float) -> Level:
         inset = _inset(extent, initial, margin)
-
-        def value(x: Tensor) -> Tensor:
-            return policies.values(x, SLACK * margin, softness) - inset
-
-        # A soft minimum has the policies' own liking for one heading, which this must outweigh.
-        return looking_ahead(extent, ahead, _LOOK_AHEAD * margin + softness / 2, value)
+        return lambda x: policies.values(x, SLACK * margin, softness) - inset
 
     for share in _THINNINGS:
         on_initial = value_by(share * margin, 0.0)(initial[::8]).amax(-1)
@@ -154,7 +149,10 @@ def policy_guide(
 
     # If the controls can turn the state at once, the least distance is the present one, and a W
     # that flat has ripples in which no control helps. A soft minimum shows the way out as well.
-    value = value_by(margin, _SOFTNESS if policies.is_nimble else 0.0)
+    softness = _SOFTNESS if policies.is_nimble else 0.0
+    # It has the policies' own liking for one heading, which the look-ahead must outweigh.
+    reach = _LOOK_AHEAD * margin + softness / 2
+    value = looking_ahead(extent, ahead, reach, value_by(margin, softness))
     around = extent.center + 1.15 * extent.half * (2 * random.uniform(count // 2, len(domain)) - 1)
     x = domain.clamp(torch.cat([around, random.choice(extent.samples, count // 2), initial[::16]]))
     values = value(x)
@@ -169,5 +167,4 @@ def policy_guide(
     targets = (values / ramp).tanh()
     exact = targets > targets.amax(-1, keepdim=True) - _SECOND_BEST
     inset = _inset(extent, initial, margin)
-    guide = Guide(x, targets, exact, margin, inset, _over_initial(on_initial, ramp))
-    return guide if ahead is None else guide.in_one_piece()
+    return Guide(x, targets, exact, margin, inset, _over_initial(on_initial, ramp))

@@ -66,8 +66,9 @@ def guided_start(experiment: Experiment, attempt: Attempt, random: Random) -> tu
     if len(domain) <= MOST_GRID_STATES:
         guide = grid_guide(geometry.extent, *wanted)
     guide = guide or policy_guide(experiment.policies, *wanted)
-    # In many states, faults gather along a crease faster than they are found.
-    if attempt.head == "paper" or len(domain) > FEW_STATES:
+    # In many states, faults gather along a crease faster than they are found. A vehicle that can
+    # stop need not choose a side.
+    if attempt.head == "paper" or len(domain) > FEW_STATES or experiment.heading is not None:
         guide = guide.in_one_piece()
     shape = make_architecture(geometry, attempt.head, attempt.hidden, attempt.beta, guide.inside)
     pieces, saturation = guide.targets.shape[-1], _saturation(geometry, guide)
