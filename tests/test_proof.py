@@ -28,6 +28,7 @@ from frtcbf.proof import box_tests, branching, prover
 from frtcbf.proof.branching import Task
 from frtcbf.proof.claim import Claim
 from frtcbf.proof.prover import Prover
+from frtcbf.proof.search import search
 from frtcbf.proof.statistics import samples_needed
 from frtcbf.proof.unfinished import Unfinished
 from frtcbf.support.tensors import Random
@@ -349,6 +350,38 @@ def test_the_search_finds_a_thin_valley_in_ten_states():
     subject = problem(dynamics, controls={"u": pair(100), "w": pair(100)})
     verdict = check(ball_barrier(subject), settings=ProofSettings(enabled=False))
     assert (verdict.verdict, verdict.condition) == ("refuted", 3)
+
+
+def search_in_valleys(gain, rise):
+    """The least of condition 3 found on the unit ball. At a = b = 0 the controls are idle, so it
+    is -2 `rise` at j = 1."""
+    dynamics = {name: f"-{name}" for name in "cde"}
+    dynamics |= {"a": "gain*u", "b": "gain*w", "j": f"{rise}*j"}
+    controls = {"u": pair(100), "w": pair(100)}
+    cbf = ball_barrier(problem(dynamics, controls=controls, disturbances={"gain": gain}))
+    assert cbf.problem.dynamics.gridded_controls
+    return search(cbf.barrier, Geometry(cbf.problem), Random(0), 512, 32).margins[3]
+
+
+@pytest.mark.parametrize("rise", [0.01, -0.01])
+def test_the_search_finds_the_floor_of_a_valley_whose_gains_are_uncertain(rise):
+    assert search_in_valleys([0.5, 1], rise) == pytest.approx(-2 * rise, abs=2e-3)
+
+
+def test_the_search_gives_a_control_of_uncertain_sign_no_credit():
+    """With u = 0 the best control, condition 3 is 1 - 1.02 x^2. The likeness sees no fault."""
+    subject = problem({"x": "0.01*x + d*u"}, controls={"u": pair(9)}, disturbances={"d": [-0.1, 1]})
+    found = search(ball_barrier(subject).barrier, Geometry(subject), Random(0), 256, 16)
+    assert found.margins[3] == pytest.approx(-0.02, abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("effect", "is_affine"),
+    [("d*u", True), ("d*u + 1e6*x", True), ("d*u*exp(12*x) + 0.01*u^2", False)],
+)
+def test_affinity_in_the_control_is_judged_state_by_state(effect, is_affine):
+    subject = problem({"x": effect}, controls={"u": pair(1)}, disturbances={"d": [0.5, 1]})
+    assert subject.dynamics.is_control_affine == is_affine
 
 
 def test_a_condition_that_holds_only_with_equality_is_not_valid():

@@ -212,10 +212,11 @@ class Dynamics:
         x = self.domain.sample(256, Random("affinity"))
         middle, half = constant(self.controls.middle, x), constant(self.controls.half, x)
         shares = torch.linspace(0.4, 0.7, len(half), dtype=x.dtype, device=x.device)
-        rise = self.undisturbed(x, middle + shares * half) - self.undisturbed(x, middle)
-        by_parts = (self.control_field(x[:, None], half.diag()) * shares[:, None]).sum(1)
-        error, size = ((part.abs().nan_to_num(0.0, 0.0)) for part in (rise - by_parts, rise))
-        return bool((error <= 1e-4 * size.amax(0) + 1e-12).all())
+        idle = self.undisturbed(x, middle)
+        parts = self.control_field(x[:, None], half.diag()) * shares[:, None]
+        error = (self.undisturbed(x, middle + shares * half) - idle - parts.sum(1)).abs()
+        # State by state, with room for a function that rounds to float32.
+        return not (error > 1e-4 * parts.abs().sum(1) + 1e-5 * idle.abs() + 1e-12).any()
 
     def valley_terms(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         """The rate under the middle control, and what each control can add to it.

@@ -57,18 +57,20 @@ class Landscapes:
         value = self.barrier.by_piece(x, gradient=False, saturated=False)[0].amax(-1)
         return allowance(value, self.barrier.architecture.saturation)
 
+    def _allowance_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Before any saturation, whose plateau would hide the slope that a descent needs."""
+        value, gradient = self.barrier.value_and_gradient(x, saturated=False)
+        return allowance(value, self.barrier.architecture.saturation), gradient
+
     def _valley_terms(self, x: Tensor) -> Tensor:
         """Only a likeness of `decay`, which leads a descent to where gridded controls are idle."""
-        value, gradient = self.barrier.value_and_gradient(x, saturated=False)
-        value = allowance(value, self.barrier.architecture.saturation)
+        value, gradient = self._allowance_and_gradient(x)
         rate, gains = self.problem.dynamics.valley_terms(x, gradient)
         return torch.cat([torch.stack([rate + self.problem.gamma * value, value], -1), gains], -1)
 
     def _decay_terms(self, x: Tensor) -> Tensor:
-        """Before any saturation, whose plateau would hide the slope that a descent needs."""
         dynamics = self.problem.dynamics
-        value, gradient = self.barrier.value_and_gradient(x, saturated=False)
-        value = allowance(value, self.barrier.architecture.saturation)
+        value, gradient = self._allowance_and_gradient(x)
         drift, gain, gridded = dynamics.best_terms(x, gradient)
         controls = dynamics.linear_controls
         if self.thorough and dynamics.disturbances:
@@ -138,7 +140,9 @@ def search(
     samples: int = 4096,
     starts: int = 256,
     steps: int = 25,
+    is_final: bool = True,
 ) -> Findings:
+    """Unless it `is_final`, the last before a verdict, it may save on the dearest descents."""
     domain, landscapes = geometry.problem.domain, Landscapes(barrier, geometry, thorough=True)
     found = explore(barrier, geometry, samples, random)
     safe = torch.cat([found.boundary, found.inside])
@@ -176,7 +180,7 @@ def search(
         _, floors = lowest(
             landscapes.valley, safe, found.metric, 2 * starts, min(steps, _VALLEY_STEPS)
         )
-        safe, starts = torch.cat([floors, safe]), max(2, starts // 4)
+        safe, starts = torch.cat([floors, safe]), starts if is_final else max(2, starts // 4)
     results[BARRIER] = lowest(landscapes.decay, safe, found.metric, starts)
     margins = {condition: float(heights[0]) for condition, (heights, _) in results.items()}
     width = 2 * found.metric.norm(dim=0)

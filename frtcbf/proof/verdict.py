@@ -27,6 +27,7 @@ from frtcbf.symbolic.affine import Affine
 
 RESULT_VERSION = 1
 CONDITION_NAMES = {INITIAL: "initial", CONSTRAINT: "constraint", BARRIER: "barrier"}
+_FINAL_EFFORT = 16  # of the search on which `sampled` rests
 
 
 @dataclass
@@ -66,7 +67,8 @@ def shared_search(barrier: Barrier, geometry: Geometry, key: object, effort: int
     random = Random("search", key, effort, ranks.rank(), device=like.device)
     steps = (4 + 4 * len(geometry.problem.domain)) * min(effort, 3)
     samples = affordable(2048, barrier) if effort == 1 else 2048 * effort
-    parts = ranks.gather(search(barrier, geometry, random, samples, samples // 16, steps))
+    is_final = effort >= _FINAL_EFFORT
+    parts = ranks.gather(search(barrier, geometry, random, samples, samples // 16, steps, is_final))
     worst = {name: min(parts, key=lambda part: part.margins[name]) for name in BREACHES}
     return Findings(
         {condition: part.margins[condition] for condition, part in worst.items()},
@@ -148,7 +150,7 @@ class Verifier:
         result, proof = self.result, self.result.proof
         if any(ranks.gather(signals.received())):
             return self._end("unknown", "the checks were interrupted")
-        if self._examine(shared_search(self.barrier, self.geometry, self.key, effort=16)):
+        if self._examine(shared_search(self.barrier, self.geometry, self.key, _FINAL_EFFORT)):
             return result
         if jump := worst_jump(
             self.barrier,
