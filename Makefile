@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 ARGS ?= system=double_integrator
 
-.PHONY: train test quick lint bench cortex-m4 docker-check
+.PHONY: train test quick lint bench bench-runs bench-speed cortex-m4 docker-check
 
 train: $(VENV)/.installed
 	$(BIN)/frtcbf train $(ARGS)
@@ -22,21 +22,32 @@ lint: $(VENV)/.installed-test
 	$(BIN)/lint-imports
 	$(BIN)/hadolint Dockerfile
 
-# Run it on an otherwise idle machine.
-bench: $(VENV)/.installed-bench
+# Run these on an otherwise idle machine. Together they take over two hours.
+bench: bench-runs bench-speed
+
+RUNS := lightning_logs/benchmark
+THREE_SEEDS := $(patsubst %,benchmarks/published/%.yaml,bbvt_point_robot helper_dubins_obstacles seev_obstacle) \
+	gym_pole dubins room cruise_control pendulum double_integrator
+ONE_SEED := $(filter-out $(THREE_SEEDS),$(sort $(wildcard benchmarks/published/*.yaml))) \
+	quadrotor_12d quadrotor_10d planar_quadrotor cartpole darboux double_integrator_wind \
+	tests/problems/differential_drive.yaml
+ROLLED_OUT := double_integrator double_integrator_wind pendulum cruise_control darboux room dubins \
+	gym_pole cartpole planar_quadrotor
+
+bench-runs: $(VENV)/.installed
+	JOBS=2 KEEP_RUNS=$(RUNS) $(BIN)/python benchmarks/certify.py 3 $(THREE_SEEDS) 1 $(ONE_SEED)
+	$(BIN)/python benchmarks/goals.py $(RUNS)/room_? $(RUNS)/gym_pole_?
+	$(BIN)/python benchmarks/rollouts.py $(ROLLED_OUT:%=$(RUNS)/%_0)
+	$(BIN)/python benchmarks/picture.py $(RUNS)/dubins_0 $(RUNS)/dubins.png
+	$(BIN)/python -m frtcbf.figures out=$(RUNS)/figures
+
+bench-speed: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/training.py
-	$(BIN)/python benchmarks/certify.py 3 quadrotor_12d grow=false
-	$(BIN)/python benchmarks/certify.py 3
-	$(BIN)/python benchmarks/certify.py 1 tests/problems/differential_drive.yaml
-	$(BIN)/python benchmarks/certify.py 1 benchmarks/published/*.yaml
-	$(BIN)/python benchmarks/goals.py
 	$(BIN)/python benchmarks/proofs.py
 	$(BIN)/python benchmarks/grid.py
 	$(BIN)/python benchmarks/filter.py
 	$(BIN)/python benchmarks/obstacles.py
-	$(BIN)/python benchmarks/rollouts.py
 	$(BIN)/python benchmarks/scaling.py
-	$(BIN)/python -m frtcbf.figures
 
 # It needs gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm.
 cortex-m4: $(VENV)/.installed

@@ -1,8 +1,9 @@
 """The whole train command on each problem: verdict, wall time, peak memory and size of the set.
 
-python benchmarks/certify.py [SEEDS] [NAME_OR_FILE ...] [key=value ...]
+python benchmarks/certify.py [SEEDS] [NAME_OR_FILE ...] [SEEDS NAME_OR_FILE ...] [key=value ...]
 
-With KEEP_RUNS=DIR in the environment, the run folders are copied there.
+With KEEP_RUNS=DIR in the environment, the run folders are copied there. With JOBS=2, two runs go
+at a time, each on one thread.
 """
 
 import json
@@ -10,6 +11,7 @@ import os
 import shutil
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from common import ROOT, run_measured
@@ -74,16 +76,37 @@ def row(results):
     return "| " + " | ".join(cells) + " |"
 
 
-def main(seeds="3", *words):
-    overrides = [word for word in words if "=" in word]
-    targets = [word for word in words if "=" not in word]
+def seeds_by_target(words):
+    """A number holds for the targets that follow it. Without any, all shipped systems are meant."""
+    seeds, counts = 3, {}
+    for word in words:
+        if word.isdigit():
+            seeds = int(word)
+        elif "=" not in word:
+            counts[word] = seeds
+    return counts or {path.stem: seeds for path in sorted((ROOT / "conf/system").glob("*.yaml"))}
+
+
+def main(*words):
+    overrides, jobs = [word for word in words if "=" in word], int(os.environ.get("JOBS", "1"))
+    if jobs > 1:
+        os.environ["OMP_NUM_THREADS"] = "1"
     shares = "% of X | % of savable | % of hover"
     print(f"| problem | states | verdict | run, s | proof, s | {shares} | MB |")
     print("|" + " --- |" * 9)
-    for target in targets or sorted(path.stem for path in (ROOT / "conf/system").glob("*.yaml")):
-        results = [train(target, seed, overrides) for seed in range(int(seeds))]
-        print(row(results), flush=True)
-        print([result["training"]["history"] for result in results], file=sys.stderr)
+    with ThreadPoolExecutor(jobs) as pool:
+        groups = [
+            [pool.submit(train, target, seed, overrides) for seed in range(seeds)]
+            for target, seeds in seeds_by_target(words).items()
+        ]
+        for runs in groups:
+            if fault := next(filter(None, (run.exception() for run in runs)), None):
+                print(fault, file=sys.stderr)  # now, since the other runs may take hours
+                continue
+            results = [run.result() for run in runs]
+            print(row(results), flush=True)
+            print([result["training"]["history"] for result in results], file=sys.stderr)
+    sys.exit(any(run.exception() for runs in groups for run in runs))
 
 
 if __name__ == "__main__":
