@@ -344,6 +344,27 @@ def test_one_proof_hands_back_every_fault(kernel):
     assert sorted(x for (x,) in found) == pytest.approx(places, abs=1e-3)
 
 
+def test_a_fault_thinner_than_any_box_is_found_from_where_the_proof_sticks():
+    """Condition 3 breaks where 2e9 |x| + W < 0.2 y^2: within 1e-10 of x = 0."""
+    states = {"x": [-2, 2.3], "y": pair(2)}
+    subject = problem({"x": "1e9*u", "y": "0.1*y"}, states=states, controls={"u": pair(1)})
+    outcome = prove(ball_barrier(subject)).outcomes[3]
+    assert outcome.stuck
+    x, y = outcome.counterexample
+    assert 0 <= 1 - x**2 - y**2 < 0.2 * y**2 - 2e9 * abs(x)
+
+
+def test_a_shallow_fault_on_the_boundary_and_in_a_valley_is_confirmed():
+    """A step into S that is long enough to beat the rounding must not leave the valley."""
+    cbf = load(BARRIERS / "unicycle_faulty.safetensors")
+    stuck_at = tensor([[3.2674768, 4.5492954, 0.008522, 0.3925552]])
+    (x,) = Prover(cbf.barrier, Geometry(cbf.problem)).refuter.near(3, stuck_at)
+    value = cbf.value(x.requires_grad_())
+    (slope,) = torch.autograd.grad(value, x)
+    drift = x[2] * (slope[0] * x[3].cos() + slope[1] * x[3].sin())
+    assert 0 <= 10 * value < -drift - 100 * slope[2:].abs().sum()
+
+
 def test_the_search_finds_a_thin_valley_in_ten_states():
     """The control wins unless a = b = 0 to within a thousandth, and only where j is near 1."""
     dynamics = {name: f"-{name}" for name in "cdefghi"} | {"a": "u", "b": "w", "j": "0.01*j"}

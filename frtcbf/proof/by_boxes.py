@@ -18,6 +18,7 @@ from frtcbf.support.tensors import Random, constant
 
 _BOXES_BEFORE_COMPILING = 30_000  # about what torch does while the kernel would compile
 _PILOT_DEPTH = 9  # halvings of each side
+_SUSPECTS = 64  # of the boxes at which a proof sticks
 _KINDS = {INITIAL: "initial", CONSTRAINT: "constraint", BARRIER: "barrier"}
 
 
@@ -43,8 +44,12 @@ class BoxProver:
     def prove(self, effort: Effort, limits: Limits) -> Outcome:
         parts = []
         for name, kind, task in self._tasks(effort):
-            parts.append(self._run(name, kind, task, effort, limits))
-            if parts[-1].counterexamples:
+            parts.append(part := self._run(name, kind, task, effort, limits))
+            if part.stuck and not part.counterexamples:
+                # Boxes pile up at the rim of a fault that is too thin for their centres to meet.
+                suspects = self.whole.low.new_tensor(part.rest[:_SUSPECTS])
+                part.counterexamples += effort.refuter.near(effort.condition, suspects).tolist()
+            if part.counterexamples:
                 break
         outcome = Outcome.merged(parts)
         outcome.share = 1.0 if outcome.proved else parts[0].share

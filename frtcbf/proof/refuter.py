@@ -10,6 +10,7 @@ from frtcbf.proof.claim import Claim
 from frtcbf.proof.descent import descend
 from frtcbf.proof.search import CONSTRAINT, INITIAL, Landscapes
 from frtcbf.support.tensors import constant, unit
+from frtcbf.symbolic.affine import Affine
 
 _NUDGES = (1e-10, 1e-6)  # the second is for a W that is nearly flat
 
@@ -24,14 +25,22 @@ class Refuter:
         """The first of the states that really breaks the condition."""
         states = states.to(self.scale)
         if condition != INITIAL:
-            # A search ends on the boundary of S, where rounding hides the side that a state is on.
-            gradient = self.barrier.value_and_gradient(states)[1] * self.scale
-            inward = unit(gradient.nan_to_num()) * self.scale
-            nudged = [self.domain.clamp(states + nudge * inward) for nudge in _NUDGES]
-            states = torch.cat([states, *nudged])
+            states = torch.cat([states, *self._nudged(states)])
         leaders = self.barrier.by_piece(states, gradient=False)[0].argmax(-1).tolist()
         pairs = zip(states, leaders, strict=True)
         return next((x for x, piece in pairs if self.claims[piece].confirms(condition, x)), None)
+
+    def _nudged(self, states: Tensor) -> list[Tensor]:
+        """A search ends on the boundary of S, where rounding hides the side that a state is on.
+
+        The last step inward only just beats that rounding, since a longer one can leave a valley.
+        """
+        gradient = self.barrier.value_and_gradient(states)[1].nan_to_num() * self.scale
+        forms = Affine.from_box(states, states)
+        lower = torch.stack([claim.value(forms).lower for claim in self.claims]).amax(0)
+        least = (-2 * lower / gradient.norm(dim=-1)).nan_to_num().clamp(0, _NUDGES[-1])
+        inward = unit(gradient) * self.scale
+        return [self.domain.clamp(states + nudge * inward) for nudge in (*_NUDGES, least[:, None])]
 
     def among(self, condition: int, states: Tensor, most: int = 1) -> Tensor:
         """Up to `most` counterexamples that lie apart, the worst first."""
