@@ -8,32 +8,66 @@ from baseline import plain_step_seconds
 from certify import row, train
 
 
-def fast_step_seconds(steps=6):
-    """Everything that a step does, at the paper's network and batch sizes. The first is set-up."""
+def stepper(system, **settings):
+    """A function that does all that a step of training does, and gives its batch."""
     import torch
 
     from frtcbf import BarrierModule
     from frtcbf.cli.problems import shipped_problem
-    from frtcbf.learning.optimizers import make_optimizer
     from frtcbf.support.tensors import Random
 
-    sampler = {"uniform": 40_000, "boundary": 5000, "inside": 0, "hard": 0, "epsilon": 0.05}
-    module = BarrierModule(
-        shipped_problem("double_integrator"),
-        model={"head": "paper", "hidden": [512] * 3},
-        loss={"form": "paper", "margin": 0},
-        sampler=sampler,
-        trainer={"warm_start": "none"},
-    )
-    optimizer, seconds = make_optimizer(module.barrier.parameters(), "adam", 1e-5), []
-    for step in range(steps + 1):
-        start = time.perf_counter()
+    module = BarrierModule(shipped_problem(system), **settings)
+    (optimizer,), _ = module.configure_optimizers()
+
+    def take(step):
         batch = module.sampler.draw(step, Random(step, dtype=torch.float32))
         optimizer.zero_grad()
         sum(module.loss_terms(batch).values()).backward()
         optimizer.step()
+        return batch
+
+    return take
+
+
+def fast_step_seconds(steps=6):
+    """At the paper's network and batch sizes. The first step is set-up."""
+    take = stepper(
+        "double_integrator",
+        model={"head": "paper", "hidden": [512] * 3},
+        loss={"form": "paper", "margin": 0},
+        sampler={"uniform": 40_000, "boundary": 5000, "inside": 0, "hard": 0, "epsilon": 0.05},
+        optimizer={"name": "adam", "learning_rate": 1e-5, "schedule": "constant"},
+        trainer={"warm_start": "none"},
+    )
+    seconds = []
+    for step in range(steps + 1):
+        start = time.perf_counter()
+        batch = take(step)
         seconds.append(time.perf_counter() - start)
     return statistics.mean(seconds[1:]), float(batch.acceptance)
+
+
+def operations_a_step(grow, larger, steps=range(1000, 1020)):
+    """Those that a GPU would launch, on the pendulum, with batches so many times `larger`."""
+    from torch.utils._python_dispatch import TorchDispatchMode
+
+    from frtcbf import Settings
+
+    class Counter(TorchDispatchMode):
+        count = 0
+
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            self.count += not operation.is_view
+            return operation(*args, **(kwargs or {}))
+
+    usual = vars(Settings().sampler)
+    sizes = {name: larger * usual[name] for name in ("uniform", "boundary", "inside", "hard")}
+    take = stepper("pendulum", grow=grow, sampler=sizes)
+    take(steps.start - 1)
+    with Counter() as counter:
+        for step in steps:
+            take(step)
+    return counter.count / len(steps)
 
 
 def main(seeds="10"):
@@ -43,6 +77,9 @@ def main(seeds="10"):
     fast, acceptance = fast_step_seconds()
     print(f"baseline step: {baseline:.1f} s (median of 3)")
     print(f"fast step: {fast:.2f} s, {baseline / fast:.1f} times faster, {acceptance:.1%} accepted")
+    for grow in (False, True):
+        usual, large = (operations_a_step(grow, larger) for larger in (1, 4))
+        print(f"grow={grow}: {usual:.0f} operations a step, and {large:.0f} at 4 times the batch")
     print(row(runs))
     for seed, run in enumerate(runs):
         seconds = run["seconds"]
