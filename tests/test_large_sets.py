@@ -115,10 +115,9 @@ def test_no_other_system_is():
 
 @pytest.mark.slow
 def test_a_differential_drive_gets_most_of_its_room():
-    """It can stop at once, so its kernel is all of X."""
-    run = frtcbf.fit(
-        named_problem("differential_drive"), trainer={"warm_start": "rollout"}, **QUIET
-    )
+    """It can stop at once, so its kernel is all of X. This seed fails without a close fit."""
+    subject = named_problem("differential_drive")
+    run = frtcbf.fit(subject, seed=1, trainer={"warm_start": "rollout"}, **QUIET)
     assert run.verdict == "proved"
     assert run.result["safe_set"]["share_of_constraint"] > 0.85
 
@@ -162,6 +161,12 @@ def test_a_finished_run_can_be_enlarged_and_a_cut_or_failed_one_keeps_its_barrie
     monkeypatch.setattr("frtcbf.learning.repair._WEIGHT_DECAYS", (math.nan, math.nan))
     assert frtcbf.fit(HEATER, run_dir="failed", **GROWING).verdict == "proved"
     assert same_weights("first", "failed")
+
+
+@pytest.mark.slow
+def test_a_run_that_is_cut_before_its_first_search_keeps_its_latest_weights():
+    run = frtcbf.fit(without_initial(HEATER), trainer={"max_steps": 200}, **QUIET)
+    assert run.result["safe_set"]["share_of_constraint"] == pytest.approx(1, abs=0.1)
 
 
 def test_a_proof_is_not_traded_for_size(tmp_path):

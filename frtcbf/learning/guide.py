@@ -99,7 +99,7 @@ def grid_guide(
     exact = torch.ones_like(values, dtype=torch.bool)
     on_boundary = values[:, 0].abs() < ramp / 4
     sides = [_sides(extent, kernel, x, index) for index in range(len(extent.problem.controls))]
-    if sides and on_boundary.any():
+    if sides and on_boundary.any() and ahead is None:  # a crease would hide the look-ahead
         # Where the value is just the distance, a valley is the shape of X and no crease.
         at_stake = on_boundary & (values[:, 0] < extent.distance(x) - 2 * inset)
         pull, on_crease = max(sides, key=lambda side: int(side[1][at_stake].sum()))

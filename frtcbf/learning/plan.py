@@ -27,6 +27,7 @@ _LADDER: list[tuple[tuple[int, ...], int, float]] = [
 ]
 # Of guided attempts, by the number of states: the steps of the fit, the repair and each retouch.
 _GUIDED_STEPS = {1: (200, 400, 200), 2: (400, 600, 400), 3: (600, 1200, 600), 4: (1200, 2400, 800)}
+_CLOSE_FIT = 2.5  # times the usual steps of a fit
 _RETOUCHES = 4
 _GENTLE_RETOUCHES = 6  # past 4 states, where a little less width is much less volume
 # Shares of the learning rate. More in a retouch would undo what is mended.
@@ -65,6 +66,12 @@ class Attempt:
         """Stretched or squeezed. With few steps, only one retouch is kept."""
         ends = [end for phase, end in enumerate(self.ends) if phase < 3 or end <= steps]
         return replace(self, steps=steps, ends=tuple(end * steps // ends[-1] for end in ends))
+
+    def fitted_closely(self) -> "Attempt":
+        """For a guide that looks ahead. That part of it is faint and is learned last, and where
+        it is missing the repair may give it the wrong sign, which no later step undoes."""
+        more = int((_CLOSE_FIT - 1) * self.ends[0])
+        return replace(self, steps=self.steps + more, ends=tuple(end + more for end in self.ends))
 
     def schedule(self, step: int) -> Schedule:
         step = min(step, self.steps - 1)

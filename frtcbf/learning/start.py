@@ -37,10 +37,12 @@ def first_state(
         origin: Guide | Tensor
         if attempt.kind == "guided":
             barrier, origin = initialisation.guided_start(experiment, attempt, random)
+            planned = attempt if experiment.heading is None else attempt.fitted_closely()
         else:
             barrier, origin = initialisation.small_start(experiment, attempt, previous, random)
+            planned = attempt
         packed = pack(barrier)
-        place = {"attempt": asdict(attempt), "index": index, "step": 0, "samplers": [{}]}
+        place = {"attempt": asdict(planned), "index": index, "step": 0, "samplers": [{}]}
         return place | {"weights": packed["weights"], "average": packed} | pack_origin(origin)
 
     return ranks.from_first(make)

@@ -100,7 +100,8 @@ class Certification:
 
     def consider_latest(self, module: BarrierModule) -> None:
         """A run may end between two checks, with the best weights so far."""
-        if not self.progress.has_valid and module.step > self.progress.checked_step:
+        is_early = 0 < module.step <= module.attempt.first_search  # checks then keep nothing
+        if not self.progress.has_valid and (is_early or module.step > self.progress.checked_step):
             self.state.keep_invalid(module.candidate(), self._search(module, "latest", True)[1])
 
     def verify(self, barrier: Barrier, findings: Findings, key: object) -> Verdict:
