@@ -27,10 +27,9 @@ bench: bench-runs bench-speed
 
 RUNS := lightning_logs/benchmark
 THREE_SEEDS := $(patsubst %,benchmarks/published/%.yaml,bbvt_point_robot helper_dubins_obstacles seev_obstacle) \
-	gym_pole dubins room cruise_control pendulum double_integrator
+	tests/problems/differential_drive.yaml gym_pole dubins room cruise_control pendulum double_integrator
 ONE_SEED := $(filter-out $(THREE_SEEDS),$(sort $(wildcard benchmarks/published/*.yaml))) \
-	quadrotor_12d quadrotor_10d planar_quadrotor cartpole darboux double_integrator_wind \
-	tests/problems/differential_drive.yaml
+	quadrotor_12d quadrotor_10d planar_quadrotor cartpole darboux double_integrator_wind
 ROLLED_OUT := double_integrator double_integrator_wind pendulum cruise_control darboux room dubins \
 	gym_pole cartpole planar_quadrotor
 
