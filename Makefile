@@ -4,16 +4,17 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 ARGS ?= system=double_integrator
 
-.PHONY: train test quick lint bench bench-runs bench-speed cortex-m4 docker-check
+.PHONY: train test quick pytest lint bench bench-runs bench-speed cortex-m4 docker-check
 
 train: $(VENV)/.installed
 	$(BIN)/frtcbf train $(ARGS)
 
-test: lint
-	$(BIN)/pytest --numprocesses=2 --dist=worksteal
+# Side by side, since mypy alone would leave a core idle.
+test quick: $(VENV)/.installed-test
+	$(MAKE) --jobs=2 lint pytest $(if $(filter quick,$@),MARKS='not slow')
 
-quick: lint
-	$(BIN)/pytest --numprocesses=2 --dist=worksteal -m 'not slow'
+pytest: $(VENV)/.installed-test
+	$(BIN)/pytest --numprocesses=2 --dist=worksteal -m '$(MARKS)'
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Expressions and networks in 1,300-bit arithmetic, and boxes to enclose them on."""
 
+import functools
 import itertools
 
 import mpmath
@@ -104,6 +105,12 @@ EACH_FUNCTION = (
 )
 
 
+@functools.lru_cache(maxsize=1024)
+def tail(t):
+    """Of softplus. Most calls are for the same saturated t, which is also the slowest."""
+    return mp.log1p(mp.exp(-t))
+
+
 def precise_barrier(barrier):
     shape = barrier.architecture
 
@@ -118,10 +125,7 @@ def precise_barrier(barrier):
         hidden = z
         for layer in barrier.layers:
             before = affine(layer, hidden)
-            hidden = [
-                max(t, 0) + mp.log1p(mp.exp(-min(shape.beta * abs(t), 900))) / shape.beta
-                for t in before
-            ]
+            hidden = [max(t, 0) + tail(min(shape.beta * abs(t), 900)) / shape.beta for t in before]
         if shape.head == "paper":
             return 1 - (x[0] ** 2 + x[1] ** 2) / 16 + before[0] ** 2
         return 1 - sum(t**2 for t in affine(barrier.quadratic, z)) + before[0]

@@ -289,6 +289,12 @@ def test_a_hopeless_start_is_refused_or_diagnosed():
 
 
 @pytest.mark.slow
+def test_a_viable_start_is_not_blamed_for_a_short_run():
+    run = frtcbf.fit(named_problem("pendulum"), trainer={"max_steps": 1}, **QUIET)
+    assert "cut short" in run.result["diagnosis"]
+
+
+@pytest.mark.slow
 def test_a_counterexample_from_the_proof_goes_back_into_training():
     subject = problem({"x": "-x + 9*max(0, 1 - abs(x - 0.31803)/2e-6)"})
     run = frtcbf.fit(subject, trainer={"max_steps": 101}, **QUIET)

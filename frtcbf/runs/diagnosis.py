@@ -28,11 +28,12 @@ def diagnose(
     if verdict.proof and verdict.counterexample:
         return f"Only the proof saw this violation. Check the dynamics near it, or {_MORE}."
     most = most or by_policies(experiment)
-    if cause := _unsavable(experiment, most):
+    is_cut = len(outcomes) < experiment.settings.trainer.attempts and "guided" not in dict(history)
+    if cause := _unsavable(experiment, most, is_cut):
         return cause
     if experiment.settings.loss.form == "paper":
         return "The paper's recipe has no margins and seldom ends valid; use the default one."
-    if len(outcomes) < experiment.settings.trainer.attempts and "guided" not in dict(history):
+    if is_cut:
         hidden = experiment.settings.model.hidden
         shape = " Or leave out model.hidden, so that W may bend." * (
             hidden is not None and not hidden
@@ -47,7 +48,7 @@ def diagnose(
     )
 
 
-def _unsavable(experiment: Experiment, most: Savable) -> str:
+def _unsavable(experiment: Experiment, most: Savable, is_cut: bool) -> str:
     geometry, x = experiment.geometry, experiment.geometry.initial_points
     if not len(x):
         if not (most.level(geometry.extent.samples[:4096]) >= 0).any():
@@ -57,7 +58,8 @@ def _unsavable(experiment: Experiment, most: Savable) -> str:
         return ""
     values = most.level(x).nan_to_num(torch.inf)
     suspects = x[values.argsort()[:256]]
-    if most.method != "grid" and values.min() >= 0:  # a grid may be wrong either way
+    # A grid may be wrong either way, but a run that hardly began is no reason to doubt it.
+    if values.min() >= 0 and (is_cut or most.method != "grid"):
         return ""
     state = doomed_state(geometry, experiment.scales, suspects)
     if state is None:
