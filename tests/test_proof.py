@@ -27,6 +27,7 @@ from frtcbf.problem.geometry import Geometry
 from frtcbf.proof import box_tests, branching, prover
 from frtcbf.proof.branching import Task
 from frtcbf.proof.claim import Claim
+from frtcbf.proof.descent import Landscape, descend, settle
 from frtcbf.proof.prover import Prover
 from frtcbf.proof.search import search
 from frtcbf.proof.statistics import samples_needed
@@ -427,3 +428,20 @@ def test_a_stored_verdict_is_not_trusted_and_states_must_match():
     assert check(liar).verdict == "refuted"
     with pytest.raises(InputError, match="same names"):
         CBF(liar.barrier, problem({"y": "y"}))
+
+
+def test_leaving_out_particles_at_rest_changes_no_descent():
+    subject, sizes = problem({"x": "-x"}), []
+
+    def terms(x):
+        sizes.append(len(x))
+        return torch.cat([(7 * x).sin() + x / 3, 1 - x**2], -1)
+
+    landscape = Landscape(terms, lambda x: 1 - x[..., 0] ** 2)
+    starts, metric = subject.domain.sample(1500, Random(0)), tensor([[1.0]])
+    plain = descend(landscape, subject.domain, starts, metric, 42)
+    work = sum(sizes)
+    ends, heights = settle(landscape, subject.domain, starts, metric, 42)
+    assert torch.allclose(heights, plain.height, rtol=0, atol=1e-9)
+    assert torch.allclose(ends, plain.x, rtol=0, atol=1e-6)
+    assert sum(sizes) - work < 0.8 * work

@@ -73,7 +73,7 @@ class Miner:
             initial = initial[self.barrier(initial).topk(settings.inside // 2, largest=False)[1]]
         # Many hard states find the same minimum, which must not outweigh all the rest.
         scaled = suspects / self.conditions.size
-        crowds = (torch.cdist(scaled, scaled) < _CROWD).sum(-1).clamp(min=1)
+        crowds = torch.cdist(scaled, scaled).lt_(_CROWD).sum(-1).clamp(min=1)
         return RepairBatch(
             random.indices(self.rows, settings.uniform + settings.inside),
             self.domain.sample(1 + settings.uniform // 4, random),

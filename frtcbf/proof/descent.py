@@ -15,6 +15,10 @@ from frtcbf.problem.domain import Domain
 from frtcbf.proof.quadratic_program import improve
 from frtcbf.support.tensors import constant
 
+_FIRST_STRIDE, _LEAST_STRIDE = 0.3, 1e-4
+_CHUNK = 512  # particles whose probes fit in the cache
+_ROUND = 4  # steps between looks at which particles still move
+
 
 @dataclass(frozen=True)
 class Landscape:
@@ -37,6 +41,7 @@ class Particles:
     height: Tensor
     stride: Tensor  # each particle's own step size, to carry over to the next call
     control: Tensor  # in the unit cube or ball: the control that holds the particle in its valley
+    is_still: Tensor  # the least stride failed, so every later step would fail alike
 
 
 @torch.no_grad()
@@ -49,7 +54,7 @@ def descend(
     stride: Tensor | None = None,
 ) -> Particles:
     """`metric` (n, n) maps a unit step to a change of state as large as the set searched."""
-    stride = torch.full_like(x[:, 0], 0.3) if stride is None else stride
+    stride = torch.full_like(x[:, 0], _FIRST_STRIDE) if stride is None else stride
     nudge = 1e-3
     offsets = torch.cat([torch.zeros_like(metric[:1]), nudge * metric])
     for _ in range(steps):
@@ -70,8 +75,31 @@ def descend(
         better = (reached < height) | (height == torch.inf)
         x = torch.where(better[:, None], moved, x)
         height = torch.where(better, reached, height)
-        stride = (stride * torch.where(better, 1.7, 0.3)).clamp(1e-4, 30)
-    return Particles(x, height, stride, control)
+        tried, stride = stride, (stride * torch.where(better, 1.7, 0.3)).clamp(_LEAST_STRIDE, 30)
+    return Particles(x, height, stride, control, ~better & (stride == tried))
+
+
+def settle(
+    landscape: Landscape, domain: Domain, x: Tensor, metric: Tensor, steps: int
+) -> tuple[Tensor, Tensor]:
+    """Where `descend` ends, and the heights. Of many particles, those at rest are left out."""
+    x, height, stride = (
+        x.clone(),
+        torch.empty_like(x[:, 0]),
+        torch.full_like(x[:, 0], _FIRST_STRIDE),
+    )
+    moving, span = torch.arange(len(x), device=x.device), steps if len(x) <= _CHUNK else _ROUND
+    for done in range(0, steps, span):
+        going = []
+        for rows in moving.split(_CHUNK):
+            part = descend(
+                landscape, domain, x[rows], metric, min(span, steps - done), stride[rows]
+            )
+            x[rows], height[rows], stride[rows] = part.x, part.height, part.stride
+            going.append(rows[~part.is_still])
+        if not len(moving := torch.cat(going)):
+            break
+    return x, height
 
 
 def _prox_linear_step(
@@ -107,4 +135,4 @@ def spread_of(x: Tensor, floor: Tensor) -> Tensor:
 
 def twins(x: Tensor, radius: float) -> Tensor:
     """Which rows lie near to an earlier one."""
-    return (torch.cdist(x, x) < radius).tril(-1).any(-1)
+    return torch.cdist(x, x).lt_(radius).tril_(-1).sum(-1) > 0  # twice as fast as on booleans

@@ -10,7 +10,7 @@ from frtcbf.barrier.network import Barrier
 from frtcbf.barrier.saturation import allowance
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.sampling import Level, shoot_rays
-from frtcbf.proof.descent import Landscape, descend, spread_of, twins
+from frtcbf.proof.descent import Landscape, settle, spread_of, twins
 from frtcbf.support.tensors import Random, constant, in_chunks
 
 INITIAL, CONSTRAINT, BARRIER = 1, 2, 3
@@ -153,9 +153,9 @@ def search(
         # Half of the starts are random: the worst samples alone may share one basin.
         heights = in_chunks(lambda rows: landscape.height(landscape.terms(rows)), x)
         chosen = torch.cat([x[heights.argsort()[: starts // 2]], random.choice(x, starts // 2)])
-        parts = [descend(landscape, domain, rows, metric, steps) for rows in chosen.split(512)]
-        heights, order = torch.cat([part.height for part in parts]).sort()
-        return heights, torch.cat([part.x for part in parts])[order]
+        ends, heights = settle(landscape, domain, chosen, metric, steps)
+        heights, order = heights.sort()
+        return heights, ends[order]
 
     whole = torch.diag(constant(domain.width, safe)) / 2
     outer = domain.clamp(
