@@ -44,6 +44,7 @@ def test_a_page_runs_from_top_to_bottom(page, tmp_path):
                 assert command(name, *words, *SMALL.get(name, [])).out
 
 
+@pytest.mark.slow
 def test_the_example_stops_short_of_the_end_of_the_rail():
     assert 8 < runpy.run_path(str(ROOT / "examples/filtered_loop.py"))["farthest"] < 12
 

@@ -258,6 +258,7 @@ def test_a_nan_loss_costs_one_attempt(monkeypatch):
     assert run.result["training"]["history"] == [["small", "diverged"], ["guided", "proved"]]
 
 
+@pytest.mark.slow
 def test_a_loss_that_is_always_nan_is_named(monkeypatch):
     monkeypatch.setattr(losses, "invariance_loss", lambda rate, _: rate * math.nan)
     run = frtcbf.fit(INTEGRATOR, trainer={"attempts": 1}, **QUIET)

@@ -107,6 +107,7 @@ def test_a_subclass_adds_a_term_in_a_trainer():
     assert column(logger, "loss/total")[199] >= column(logger, "loss/peak")[199] >= 1
 
 
+@pytest.mark.slow
 def test_a_subclass_adds_a_term_in_fit_and_resumes():
     def stop_at_30(trainer, *_):
         if trainer.global_step == 30:

@@ -143,6 +143,7 @@ def test_what_is_meant_gets_no_remark(constraint):
 
 
 @pytest.mark.report
+@pytest.mark.slow
 def test_the_report_lists_what_each_part_removes(tmp_path):
     obstacles = [ball(1.5, 0, 0.3), ball(0, 1.5, 1e-3), "x >= 7"]
     subject = changed(problem(STABLE), sets__constraint="|y| <= 1.8", sets__obstacles=obstacles)

@@ -29,6 +29,7 @@ def angle_and_speed(observation):
     return np.arctan2(observation[1], observation[0]), observation[2]
 
 
+@pytest.mark.slow
 def test_pendulum_passes_the_checker_and_stays_up(pendulum):
     env = SafetyWrapper(gymnasium.make("Pendulum-v1"), pendulum, state=angle_and_speed)
     check_env(env, skip_render_check=True)
