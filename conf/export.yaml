@@ -14,6 +14,7 @@ obstacle: null
 obstacle_states: null
 obstacle_parameters: null
 capacity: 32
+tubes: null
 weights: null
 allow_unverified: false
 
@@ -23,5 +24,6 @@ hydra:
       Write the barrier and its filter as C99, or its value and gradient as ONNX.
 
         frtcbf export RUN format=c out=firmware dt=0.01
+        frtcbf export SHIELD_RUN "obstacle_states=[x,y,z]" out=firmware
         frtcbf export RUN format=onnx out=models
         frtcbf export "run=[WALLS,LIMIT]" obstacle=DISC "obstacle_states=[x,y]" precision=32 out=firmware

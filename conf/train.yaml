@@ -15,6 +15,7 @@ resume: false
 fail_if_invalid: true
 seed: 0
 grow: true
+shield: auto
 
 sampler: {method: fast, uniform: 512, boundary: 512, inside: 256, hard: 256, epsilon: 0.02}
 loss: {form: scaled, supersolution: 1.0, inclusion: 1.0, invariance: 1.0, margin: 0.02}

@@ -10,7 +10,7 @@ def export(config: Config) -> int:
     from frtcbf.control.single import rounding_margins
     from frtcbf.proof.loading import load
     from frtcbf.shield.c_source import with_shield
-    from frtcbf.shield.shield import require_shield
+    from frtcbf.shield.shield import require_shield, shield_model
     from frtcbf.support.errors import InputError, require_choice, require_positive
     from frtcbf.support.files import write_atomically
     from frtcbf.support.options import checked
@@ -28,26 +28,25 @@ def export(config: Config) -> int:
     has_shield = False
     if config["format"] == "c":
         require_positive(capacity := checked(config["capacity"], int, "capacity"), "capacity")
+        has_shield = len(barriers) == 1 and obstacle is None and fixed[0].problem.loop is not None
+        if has_shield:
+            require_shield(fixed[0], allow_unverified)
+            tubes = checked(config["tubes"], bool | None, "tubes")
+            model = shield_model(fixed[0], precision, config["obstacle_states"], tubes)
+        steers_only = has_shield and fixed[0].is_steering_only
         law = make_law(
             fixed,
             config["weights"],
             checked(config["dt"], float | None, "dt"),
             obstacle=obstacle,
-            obstacle_states=config["obstacle_states"],
+            obstacle_states=None if has_shield else config["obstacle_states"],
             obstacle_parameters=config["obstacle_parameters"],
             gamma=checked(config["gamma"], float | None, "gamma"),
             fallback=config["fallback"],
-            allow_unverified=allow_unverified,
+            allow_unverified=allow_unverified or steers_only,
         )
-        sources = c_files(law, prefix, precision, capacity)
-        if (
-            has_shield := len(barriers) == 1
-            and obstacle is None
-            and fixed[0].problem.loop is not None
-        ):
-            require_shield(fixed[0], allow_unverified)
-            sources = with_shield(sources, fixed[0], prefix, precision)
-        files |= sources
+        sources = c_files(law, prefix, precision, capacity, never_ok=steers_only)
+        files |= with_shield(sources, model, prefix, precision) if has_shield else sources
     else:
         from frtcbf.codegen.onnx_model import onnx_model
 

@@ -15,9 +15,8 @@ def verify(config: Config) -> int:
     from frtcbf.proof.loading import load
     from frtcbf.proof.settings import ProofSettings
     from frtcbf.proof.unfinished import usual_path
-    from frtcbf.proof.verdict import check_together
     from frtcbf.report.summary import as_text, describe_result
-    from frtcbf.shield.verdict import with_room
+    from frtcbf.shield.verdict import judge
     from frtcbf.support import ranks, signals
     from frtcbf.support.cluster import cluster_device
     from frtcbf.support.files import write_json
@@ -40,23 +39,14 @@ def verify(config: Config) -> int:
     device = cluster_device(config["device"], "device")
     beside = usual_path(run if run.is_dir() else run.parent, cbf.barrier, problem)
     with signals.deferred():  # so that an interrupted proof is saved too
-        verdict = check_together(
-            cbf,
-            problem,
-            settings,
-            device=device,
-            seed=seed,
-            progress=True,
-            checkpoint=config["checkpoint"] or beside,
-            resume=checked(config["resume"], bool, "resume"),
-        )
+        going_on = config["checkpoint"] or beside, checked(config["resume"], bool, "resume")
+        verdict = judge(cbf, problem, settings, device, seed, True, *going_on, is_saved=bool(save))
         stopped_by = signals.received()
     if ranks.rank() == 0:
-        verdict = with_room(verdict, cbf, problem, is_saved=save is not None)
         result = verdict.to_result(problem) | {"changed": problem.differences(cbf.problem)}
         changed = [("changed", ", ".join(result["changed"]))] if result["changed"] else []
         if save is not None and verdict.is_valid:
-            CBF(cbf.barrier, problem, verdict.verdict).save(save)
+            CBF(cbf.barrier, problem, verdict.verdict, problem.loop and cbf.backups).save(save)
             changed.append(("saved", f"{save} has the barrier with this problem and verdict"))
         print(as_text([*describe_result(result), *changed]))
         if out is not None:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from frtcbf.barrier.backups import Backups
 from frtcbf.barrier.file import write_barrier
 from frtcbf.barrier.network import Barrier
 from frtcbf.problem.problem import Problem
@@ -20,7 +21,13 @@ VALID_VERDICTS = ("proved", "sampled")
 class CBF:
     """W and its gradient in the user's units. Both are computed in float64, as in the proof."""
 
-    def __init__(self, barrier: Barrier, problem: Problem, verdict: str = "unknown") -> None:
+    def __init__(
+        self,
+        barrier: Barrier,
+        problem: Problem,
+        verdict: str = "unknown",
+        backups: Backups | None = None,
+    ) -> None:
         if barrier.architecture.states != problem.domain.names:
             raise InputError(
                 f"the barrier's states are ({', '.join(barrier.architecture.states)}); a problem "
@@ -28,7 +35,12 @@ class CBF:
                 "system.states",
             )
         self.barrier, self.problem, self.verdict = barrier.frozen(), problem, verdict
-        self._copies = {CPU: self.barrier}
+        self.backups, self._copies = backups, {CPU: self.barrier}
+
+    @property
+    def is_steering_only(self) -> bool:
+        """Whether the verdict is that of tubes, so that nothing is proved of W."""
+        return self.backups is not None and self.barrier.policy is None
 
     def __repr__(self) -> str:
         return f"CBF({self.problem.name!r}, verdict={self.verdict!r})"
@@ -56,4 +68,4 @@ class CBF:
         about = {"problem": self.problem.as_written(), "verdict": self.verdict}
         if self.problem.fingerprint:
             about["function"] = self.problem.fingerprint
-        write_barrier(Path(path), self.barrier, about)
+        write_barrier(Path(path), self.barrier, about, self.backups)

@@ -14,6 +14,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from frtcbf.barrier.backups import Backups
 from frtcbf.barrier.network import HEADS, Architecture, Barrier
 from frtcbf.support.errors import InputError
 from frtcbf.support.files import write_atomically
@@ -21,6 +22,7 @@ from frtcbf.symbolic.graph import JUMPS, KINKS, from_records, in_order, to_recor
 
 FORMAT_VERSION = 3  # version 2 has no backup policy, and version 1 no pieces or saturation either
 FILE_NAME = "cbf.safetensors"
+_TUBES = "tubes."  # before the names of the weights of their backups
 _KINDS = {".yaml": "a problem or a config", ".json": "a result or a problem", ".onnx": "an export"}
 
 
@@ -70,14 +72,20 @@ def checksum(header: str, weights: dict[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def write_barrier(path: Path, barrier: Barrier, about: dict[str, Any]) -> None:
+def write_barrier(
+    path: Path, barrier: Barrier, about: dict[str, Any], backups: Backups | None = None
+) -> None:
     """`about` holds the problem's data, the verdict, and the fingerprint of any function."""
     weights = {
         name: weight.detach().cpu().contiguous() for name, weight in barrier.state_dict().items()
     }
+    if backups is not None:
+        packed = backups.pack()
+        weights |= {_TUBES + name: weight for name, weight in packed.pop("weights").items()}
+        about = about | {"tubes": packed}
     header = json.dumps(about | {"architecture": describe(barrier.architecture)})
     metadata = {
-        "format_version": str(FORMAT_VERSION if barrier.policy else 2),  # which more can read
+        "format_version": str(FORMAT_VERSION if barrier.policy or backups else 2),  # more read 2
         "frtcbf": header,
         "sha256": checksum(header, weights),
     }
@@ -126,7 +134,12 @@ def read_barrier(path: Path) -> tuple[Barrier, dict[str, Any]]:
         if metadata.get("sha256") != checksum(metadata["frtcbf"], weights):
             raise ValueError("its checksum does not match")
         header = json.loads(metadata["frtcbf"])
+        theirs = {
+            k.removeprefix(_TUBES): weights.pop(k) for k in list(weights) if k.startswith(_TUBES)
+        }
+        tubes = header.get("tubes")
         return rebuild(header["architecture"], weights), {
+            "backups": None if tubes is None else Backups.unpack(tubes | {"weights": theirs}),
             "problem": header["problem"],
             "verdict": header["verdict"],
             "function": header.get("function"),

@@ -28,6 +28,11 @@ _SAME = 1e-6  # two barriers' dynamics may differ by this share
 
 
 def require_valid(cbf: CBF, allow_unverified: bool) -> None:
+    if cbf.is_steering_only and not allow_unverified:
+        raise InputError(
+            "this run's proof is that of its shield's tubes, and its W only steers, so a filter "
+            "on W may not keep the system safe; use frtcbf.Shield, or set allow_unverified"
+        )
     if cbf.verdict not in VALID_VERDICTS and not allow_unverified:
         raise InputError(
             f"the barrier's verdict is {cbf.verdict!r}, so it may not keep the system safe; train "

@@ -22,6 +22,7 @@ _PARTS = (
     "head", "constraints", "jumps", "projection", "active_set", "choice", "rate", "prediction",
     "zero_order_hold", "recovery", "filter",
 )  # fmt: skip
+_NEVER_OK = "\n * The verdict is that of the shield. W only steers it, so the filter is never ok."
 _FUNCTIONS = ("piece", "fields", "switch_levels", "level")
 _NUMBERS = {
     64: {
@@ -261,9 +262,16 @@ def _about(law: ControlLaw) -> str:
 
 
 def c_files(
-    law: ControlLaw, prefix: str, precision: int = 64, capacity: int = CAPACITY
+    law: ControlLaw,
+    prefix: str,
+    precision: int = 64,
+    capacity: int = CAPACITY,
+    never_ok: bool = False,
 ) -> dict[str, str]:
-    """The header and the source, by file name. `capacity` counts the obstacles in range."""
+    """The header and the source, by file name. `capacity` counts the obstacles in range.
+
+    `never_ok` is for a W that only steers a shield.
+    """
     require_c_name(prefix)
     upper, capacity = prefix.upper(), capacity if law.obstacle else 0
     values = {
@@ -276,12 +284,13 @@ def c_files(
         "shifts": len(law.constraints[-1].shifted),
         "entries": len(law.obstacle_entries),
         "capacity": capacity,
+        "never_ok": " || 1 /* nothing is proved of W */" * never_ok,
     }
     # These come in last, since a change of precision must leave the user's words alone.
     words = {
         "prefix": prefix,
         "PREFIX": upper,
-        "about": _about(law),
+        "about": _about(law) + _NEVER_OK * never_ok,
         "statuses": ",\n".join(f"    {upper}_{status.name} = {status.value}" for status in Status),
     }
     parts = templates("frtcbf.control")

@@ -119,7 +119,8 @@ def expression_controller(
 
 class Simulation:
     def __init__(self, cbf: CBF, settings: SimulationSettings) -> None:
-        self.filter = SafetyFilter(cbf, dt=settings.dt, allow_unverified=settings.allow_unverified)
+        is_allowed = settings.allow_unverified or cbf.is_steering_only  # to compare a shield with
+        self.filter = SafetyFilter(cbf, dt=settings.dt, allow_unverified=is_allowed)
         self.problem, self.settings, self.loop = (
             cbf.problem,
             settings,

@@ -115,6 +115,7 @@ class LoggerSettings:
 class Settings:
     seed: int = 0
     grow: bool = True
+    shield: str = "auto"
     model: ModelSettings = field(default_factory=ModelSettings)
     sampler: SamplerSettings = field(default_factory=SamplerSettings)
     loss: LossSettings = field(default_factory=LossSettings)
@@ -124,6 +125,7 @@ class Settings:
     logger: LoggerSettings = field(default_factory=LoggerSettings)
 
     def __post_init__(self) -> None:
+        require_choice(self.shield, ["auto", "barrier", "tubes"], "shield")
         if self.loss.form == "paper" and self.model.head != "paper":
             raise InputError("the paper's loss needs its head; set model.head=paper", "loss.form")
         if self.loss.form == "scaled" and not (self.sampler.inside and self.loss.margin):

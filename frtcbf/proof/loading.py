@@ -30,7 +30,7 @@ def load(path: str | Path, dynamics: DynamicsFunction | None = None) -> CBF:
             raise InputError(
                 "the file has its own, which its verdict is about; omit it", "dynamics"
             )
-        cbf = CBF(barrier, Problem(about["problem"], dynamics), about["verdict"])
+        cbf = CBF(barrier, Problem(about["problem"], dynamics), about["verdict"], about["backups"])
     except InputError as error:
         raise InputError(f"{file}: {error}") from error
     if dynamics is None:

@@ -42,7 +42,7 @@ from frtcbf.symbolic.affine import Affine
 RESULT_VERSION = 1
 CONDITION_NAMES = {INITIAL: "initial", CONSTRAINT: "constraint", BARRIER: "barrier", LOOP: "loop"}
 _PROVED = "all three conditions hold at every state"
-_PROVED_SHIELD = "once a call of the shield is ok, the true state stays in X and all calls are ok"
+PROVED_SHIELD = "once a call of the shield is ok, the true state stays in X and all calls are ok"
 _FINAL_EFFORT = 16  # of the search on which `sampled` rests
 
 
@@ -110,8 +110,7 @@ class Verifier:
         self.prover, self.unfinished = Prover(barrier, geometry, clock), Unfinished()
         if settings.enabled:
             self.prover.prepare()
-        remarks = [*geometry.review.mistakes, *geometry.review.warnings]
-        self.result = Verdict(warnings=list(map(str, remarks)), removed=geometry.review.removed)
+        self.result = blank_verdict(geometry)
 
     def decide(
         self,
@@ -152,7 +151,7 @@ class Verifier:
                     result.counterexamples = [y[: len(domain)] for y in outcome.counterexamples]
                     return self._refuted(condition, outcome.counterexample)
             if proof.proved and self.geometry.escape.certain:
-                return self._end("proved", _PROVED_SHIELD if LOOP in proof.outcomes else _PROVED)
+                return self._end("proved", PROVED_SHIELD if LOOP in proof.outcomes else _PROVED)
         return self._unproved_shield() if self.geometry.problem.loop else self._sample(trial)
 
     def _without_estimate(self) -> Verdict:
@@ -353,9 +352,19 @@ def check_together(
     verdict = verifier.decide(progress=progress)
     if path:
         verifier.leave_proof(path)
-    if verdict.is_valid and geometry.review.mistakes and subject.problem.differences(cbf.problem):
-        own = Geometry(cbf.problem).review.mistakes
+    if verdict.is_valid:
+        require_no_new_mistake(geometry, cbf.problem)
+    return dataclasses.replace(verdict, safe_set=safe_set_size(barrier, geometry))
+
+
+def require_no_new_mistake(geometry: Geometry, stored: Problem) -> None:
+    if geometry.review.mistakes and geometry.problem.differences(stored):
+        own = Geometry(stored).review.mistakes
         for mistake in geometry.review.mistakes:
             if mistake.key not in {remark.key for remark in own}:
                 raise InputError(mistake.text, mistake.key)
-    return dataclasses.replace(verdict, safe_set=safe_set_size(barrier, geometry))
+
+
+def blank_verdict(geometry: Geometry) -> Verdict:
+    remarks = [*geometry.review.mistakes, *geometry.review.warnings]
+    return Verdict(warnings=list(map(str, remarks)), removed=geometry.review.removed)

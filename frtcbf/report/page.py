@@ -16,6 +16,7 @@ from frtcbf.report.barrier_plots import BarrierPlots
 from frtcbf.report.drawing import save
 from frtcbf.report.summary import describe_result
 from frtcbf.report.training_plots import training_curves
+from frtcbf.report.tube_plots import TubePlots
 from frtcbf.shield.room import Room
 from frtcbf.support.files import write_atomically
 
@@ -27,6 +28,17 @@ _CAPTIONS = {
         "controller can keep in X. The Hamiltonian is the fastest rise of W that the control can "
         "force; on the boundary it must be above 0. The FRT (forward reachable tube) holds C and "
         "the states that cannot be reached but through C. Any FRT and kernel come from a grid.",
+    ),
+    "room": (
+        "The shield's room",
+        "Slices through the middle of C. A first call is ok in the green part. A cross marks a state "
+        "of C where it is not, if one was found.",
+    ),
+    "tubes": (
+        "Tubes",
+        "The plans of first calls from a few states near the edge of the room. Each band holds the true "
+        "state under every sensor error, delay and disturbance. From its dot on, a plan repeats for "
+        "ever. Dashed lines are the farthest that X reaches along that state.",
     ),
     "projections": (
         "Projections",
@@ -49,6 +61,11 @@ _CAPTIONS = {
         "conditions. A solid line starts a new attempt, from new weights.",
     ),
 }
+_BACKUP_TRAINING = (
+    "Training",
+    "The costs of the backup policy's rollouts: of leaving X, of not coming to rest, of stopping "
+    "near the edge, and of effort. The rollouts grow longer at first, so a cost may rise.",
+)
 
 
 def _variables(problem: Problem) -> list[tuple[str, str, str, str]]:
@@ -84,23 +101,29 @@ def write_report(
 ) -> list[Path]:
     """Write the page, and give the paths of its pictures. `savable` is a method and its level."""
     problem = cbf.problem
-    plots = BarrierPlots(cbf, geometry, coarse_solution(problem, "frt"), savable)
-    figures = {
-        "safe_set": plots.safe_set(room),
-        "projections": plots.projections() if len(problem.domain) > 2 else None,
-        "values": plots.values(),
-        "proof": plots.proof(result, boxes),
-        "training": training_curves(metrics),
-    }
+    if cbf.is_steering_only and room:
+        tubes = TubePlots(room)
+        figures = {"room": tubes.room(result), "tubes": tubes.tubes()}
+    else:
+        plots = BarrierPlots(cbf, geometry, coarse_solution(problem, "frt"), savable)
+        figures = {
+            "safe_set": plots.safe_set(room),
+            "projections": plots.projections() if len(problem.domain) > 2 else None,
+            "values": plots.values(),
+            "proof": plots.proof(result, boxes),
+        }
+    figures["training"] = training_curves(metrics)
     paths = [
         save(figure, folder / "plots" / f"{name}.png") for name, figure in figures.items() if figure
     ]
+    captions = _CAPTIONS | ({"training": _BACKUP_TRAINING} if cbf.is_steering_only else {})
     page = _render(
         "report.html",
         problem=problem,
         result=result,
+        has_tubes=cbf.is_steering_only,
         lines=describe_result(result)[1:],
-        pictures=[(*_CAPTIONS[path.stem], _encoded(path)) for path in paths],
+        pictures=[(*captions[path.stem], _encoded(path)) for path in paths],
         variables=_variables(problem),
     )
     write_atomically(folder / REPORT, page)
@@ -109,7 +132,7 @@ def write_report(
 
 def notebook_card(folder: Path, result: dict[str, Any]) -> str:
     """The summary and the picture of the safe set, as a piece of HTML."""
-    path = folder / "plots" / "safe_set.png"
+    path = folder / "plots" / ("safe_set.png" if result["safe_set"] else "room.png")
     picture = _encoded(path) if path.exists() else None
     return _render("card.html", lines=describe_result(result), folder=folder, picture=picture)
 

@@ -92,7 +92,14 @@ def _shield_lines(
         ("loop", f"dt {loop['dt']:g}; delay {delay}; error {error}"),
         ("shield's room", f"a first call is ok on {_shares(shield)[2:]}{of_initial}"),
     ]
-    if (share := shield.get("share_of_savable")) is not None:
+    if tubes := shield.get("tubes"):
+        end = "a rest" if tubes["end"] == "rest" else f"an orbit of {tubes['lap_calls']} calls"
+        usual = f"{tubes['median_calls']} calls as a rule, and " * bool(tubes["median_calls"])
+        lines.append(("tubes", f"they reach {end} in {usual}at most {tubes['most_calls']}"))
+    if share := shield.get("share_with_tubes"):
+        how = "slower, but among obstacles too: Shield(cbf, tubes=True)"
+        lines.append(("room with tubes", f"{100 * share:.3g}% of X; {how}"))
+    if size and (share := shield.get("share_of_savable")) is not None:
         by_loop = max(0.0, size["share_of_savable"] - share)
         whole = _SAVABLE[shield["savable_by"]]
         cost = f"{100 * by_loop:.2g}% of {whole} lies in S but too near its edge"

@@ -19,13 +19,15 @@ _MARGINS = {
 
 
 def training_curves(rows: list[Row]) -> Figure:
-    figure, (losses, margins) = panels(2, 5.0, 3.6)
+    has_margins = not any("loss/unrest" in row for row in rows)  # a backup for tubes has none
+    figure, all_axes = panels(1 + has_margins, 5.0, 3.6)
+    losses, margins = all_axes[0], all_axes[1] if has_margins else None
     stages = _stages(rows)
     # An attempt starts from new weights, so no line joins it to the one before.
     restarts = [
         step for (_, before, _), (step, now, _) in itertools.pairwise(stages) if now != before
     ]
-    for axes, group, marker in ((losses, "loss/", ""), (margins, "margin/", ".")):
+    for axes, group, marker in zip(all_axes, ("loss/", "margin/"), ("", "."), strict=False):
         for name in dict.fromkeys(name for row in rows for name in row if name.startswith(group)):
             if name == "loss/growth":  # of a run resumed from format 1; it is negative
                 continue
@@ -49,6 +51,9 @@ def training_curves(rows: list[Row]) -> Figure:
                 bbox_to_anchor=(0.5, -0.18),
             )
         _mark(axes, stages, restarts)
+    if margins is None:
+        losses.set(title="Loss terms", yscale="log")
+        return figure
     losses.set_yscale("symlog", linthresh=1e-9, linscale=0.5)
     losses.set(title="Loss terms", ylim=(0, 30 * losses.get_ylim()[1]))  # room for the names
     margins.axhline(0, color="#bbbbbb", linewidth=0.8)

@@ -1,5 +1,6 @@
 """Which part of a control loop leaves no room, and a value of it that would do."""
 
+import contextlib
 import dataclasses
 import math
 import tempfile
@@ -12,23 +13,30 @@ from lightning.pytorch.loggers.logger import DummyLogger
 from frtcbf.barrier.cbf import CBF
 from frtcbf.learning.experiment import Experiment
 from frtcbf.learning.module import BarrierModule
+from frtcbf.learning.tubes.ends import find_trims
+from frtcbf.learning.tubes.tuning import holding
 from frtcbf.problem.problem import Problem
 from frtcbf.runs.diagnosis import loop_load
 from frtcbf.runs.loop import Loop
 from frtcbf.runs.progress import Progress
 from frtcbf.runs.state import RunState
+from frtcbf.shield.engines import start_engine
 from frtcbf.shield.room import Room
+from frtcbf.shield.tube_constants import tube_model
 from frtcbf.support import ranks
 from frtcbf.support.errors import InputError
 
 _PARTS = {"dt": "the step", "delay": "the delay", "error": "the sensor's error"}
+_SHRINKINGS = (0.5, 0.2, 0.05)
 _TRIALS, _HALVINGS = 3, 40
 _BEARABLE = 0.3  # a load above this is not worth a trial
 _TRIAL_SHARE = 0.15  # of the run's budget, for each
 
 
-def blame_loop(experiment: Experiment, seconds: float) -> str:
+def blame_loop(experiment: Experiment, seconds: float, cbf: CBF) -> str:
     """The part that adds most to the loop's load is halved, until a quick run proves a shield."""
+    if cbf.is_steering_only:
+        return _blame_for_tubes(experiment, cbf)
     problem, trials, blamed = experiment.problem, 0, {}
     assert problem.loop is not None
     loop = problem.loop.to_dict(problem.domain.names)
@@ -50,6 +58,27 @@ def blame_loop(experiment: Experiment, seconds: float) -> str:
     return (
         f"{_accusation(blamed)} But a quick run found no shield for a far better loop either, so "
         "check that the problem is proved without its loop."
+    )
+
+
+def _blame_for_tubes(experiment: Experiment, cbf: CBF) -> str:
+    """The backups need no training for another loop, so each part is simply tried smaller."""
+    problem, trims = experiment.problem, find_trims(experiment.geometry.extent)
+    assert problem.loop is not None and trims is not None
+    loop = problem.loop.to_dict(problem.domain.names)
+    parts = [part for part in ("error", "delay", "dt") if _scaled(loop, part, 0.5) != loop]
+    for factor in _SHRINKINGS:
+        for chosen in [*([part] for part in parts), *[parts] * (len(parts) > 1)]:
+            changes = {part: _scaled(loop, part, factor)[part] for part in chosen}
+            with contextlib.suppress(InputError):  # a shorter step makes the delay more steps
+                other = Problem(problem.as_written() | {"loop": loop | changes})
+                engine = start_engine(tube_model(CBF(cbf.barrier, other, backups=cbf.backups)))
+                if next(holding(engine, experiment.geometry.extent, trims.states[0][:1]), None):
+                    keys = " ".join(_override(*pair) for pair in changes.items())
+                    return f"{_accusation(changes)} With {keys}, a tube has an end that is proved."
+    return (
+        "No feedback was found that provably holds a rest or an orbit, even for a far better loop. "
+        "Weaken the disturbances, or check that the controls can steer every state."
     )
 
 

@@ -3,12 +3,12 @@
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from frtcbf.grid.kernel import falls_short
 from frtcbf.grid.solution import ValueFunction
 from frtcbf.learning.experiment import Experiment
 from frtcbf.problem.sampling import Level
+from frtcbf.shield.room import Room
 from frtcbf.support.tensors import in_chunks
 
 _POLICY_SAMPLES = 8192
@@ -43,15 +43,26 @@ def coverage(
     level: Level,
     share_of_constraint: float,
     most: Savable | None,
-    x: Tensor | None = None,
 ) -> dict[str, Any]:
     """Of a valid set, so all of it counts as savable whatever the estimate says."""
     if most is None:
         return {"share_of_savable": None, "savable_by": None}
-    x = experiment.geometry.extent.samples if x is None else x
-    x = x[: None if most.method == "grid" else _POLICY_SAMPLES]
+    x = experiment.geometry.extent.samples[: None if most.method == "grid" else _POLICY_SAMPLES]
     safe = in_chunks(level, x) >= 0
     counted = int((safe | (most.level(x) >= 0)).sum())
     # A speck of a set is measured far better by its own samples.
     found = float(safe.sum()) if safe.sum() >= 1000 else share_of_constraint * len(x)
     return {"share_of_savable": min(1.0, found / max(counted, 1)), "savable_by": most.method}
+
+
+def room_coverage(room: Room, most: Savable | None, tubes: dict[str, Any] | None) -> dict[str, Any]:
+    """Without `most`, the backups of any tubes are the policies that it is held against."""
+    if most is not None:
+        saved, method = most.level(room.samples[:_POLICY_SAMPLES]) >= 0, most.method
+    elif tubes:
+        saved, method = tubes["saved"][: len(room.samples)], "policies"
+    else:
+        return {"share_of_savable": None, "savable_by": None}
+    accepted = room.accepted[: len(saved)]
+    share = int(accepted.sum()) / max(int((accepted | saved).sum()), 1)
+    return {"share_of_savable": share, "savable_by": method}

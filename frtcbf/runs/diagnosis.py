@@ -1,5 +1,7 @@
 """Why a run ended without a valid barrier, or with a small one, and what to try."""
 
+from typing import Any
+
 import torch
 
 from frtcbf.grid.viability import doomed_state
@@ -83,7 +85,11 @@ def loop_load(problem: Problem, extent: Extent) -> float:
 
 
 def why_small(
-    share: float | None, history: list[tuple[str, str]], ending: Ending, settings: Settings
+    share: float | None,
+    history: list[tuple[str, str]],
+    ending: Ending,
+    settings: Settings,
+    problem: Problem,
 ) -> str | None:
     """For a valid set that is `share` of what can be saved. None if that needs no reason."""
     if share is None or share >= _SMALL or not settings.grows:
@@ -114,7 +120,26 @@ def why_small(
             "no network for a large set became valid. Try another seed, a larger loss.margin, "
             "or model.hidden=[96,96]."
         )
+    if problem.loop is None and problem.function is None and problem.controls:
+        cause += (
+            " Or state the control loop, as in loop.dt=0.01: its shield proves a way out at each "
+            "call, which as a rule gives far more room."
+        )
     return f"S is under half of what can be saved, because {cause}"
+
+
+def diagnose_tubes(made: dict[str, Any] | None) -> str:
+    assert made is not None
+    if made["cut"]:
+        return (
+            "Training was cut short; resume with a larger trainer.max_steps or trainer.max_seconds."
+        )
+    if made["failure"]:
+        return (
+            f"A tube has nowhere to end: {made['failure']}. Strengthen the controls or widen "
+            "sets.constraint. If a heading wraps round, list it under system.periodic."
+        )
+    return f"The backup policy saves no state that was tried. {NOT_VIABLE_REMEDY}"
 
 
 def _unsavable(experiment: Experiment, most: Savable, is_cut: bool) -> str:

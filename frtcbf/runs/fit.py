@@ -33,6 +33,7 @@ from frtcbf.runs.loop import Loop
 from frtcbf.runs.progress import CHECKPOINT, Progress, read_checkpoint, require_same_run
 from frtcbf.runs.result import Run, conclude, stored_run
 from frtcbf.runs.state import RunState
+from frtcbf.runs.tubes import make_tubes, shield_kinds
 from frtcbf.runs.wandb_logger import start_wandb
 from frtcbf.support import ranks, signals
 from frtcbf.support.errors import InputError, shorten
@@ -100,6 +101,7 @@ def _listed(given: Any, kind: type, key: str) -> list[Any]:
 def run_rank(job: Job, device: torch.device, extra_loggers: Sequence[Logger] = ()) -> Run:
     started = time.monotonic()
     experiment = Experiment(job.problem, job.settings, device)
+    kinds = shield_kinds(job.problem, job.settings)
     with contextlib.ExitStack() as stack:
         kernel = ranks.from_first(lambda: _require_viable(experiment))
         folder = ranks.from_first(lambda: _open_folder(job, stack))
@@ -122,10 +124,14 @@ def run_rank(job: Job, device: torch.device, extra_loggers: Sequence[Logger] = (
             wandb = start_wandb(folder, job.settings.logger, config)
             loggers += [*extra_loggers, *([wandb] if wandb else [])]
         try:
-            loop = Loop(state, job.module, job.callbacks, loggers)
+            loop, ending = Loop(state, job.module, job.callbacks, loggers), None
             if saved:
                 loop.resume(saved)
-            run = conclude(state, loop.run(), kernel, wandb)
+            if "tubes" in kinds:
+                make_tubes(state, () if "barrier" in kinds else loggers)
+            if "barrier" in kinds:
+                ending = loop.run()
+            run = conclude(state, ending, kernel, wandb)
             exit_code = 0
             return run
         finally:

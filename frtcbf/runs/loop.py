@@ -35,6 +35,7 @@ _FEW_NUMBERS = 2**17
 # phase ends, nearly any will do.
 _READY, _LAST_CHANCE = 0.25, 1e-3
 _COUNTEREXAMPLES = 16  # asked of one proof; as many as the sampler takes in at once
+_TRIES_BESIDE_TUBES = 2  # where they already give a shield, more are not worth their time
 _DEAR_PROOF_SECONDS = 40.0  # a longer one seldom ends, and would leave no time for a small set
 
 
@@ -102,6 +103,9 @@ class Loop:
                 return None
             if cause := progress.best and state.spent_budget():
                 self.ending = Ending(cause)
+                return None
+            if not valid and progress.has_tubes and progress.attempt >= _TRIES_BESIDE_TUBES:
+                self.ending = Ending(progress.stalled(), True)
                 return None
             if not valid and (
                 end := ranks.from_first(lambda: hopeless(experiment, progress.history))

@@ -40,10 +40,15 @@ class Progress:
     history: list[tuple[str, str]] = field(default_factory=list)
     best: dict[str, Any] | None = None  # architecture, weights, score, and a verdict if valid
     larger: dict[str, Any] | None = None  # the same of a much larger barrier that is only sampled
+    tubes: dict[str, Any] | None = None  # their W and backups, and how the making of them went
 
     @property
     def has_valid(self) -> bool:
         return self.best is not None and self.best["verdict"] is not None
+
+    @property
+    def has_tubes(self) -> bool:
+        return self.tubes is not None and not self.tubes["failure"]
 
     def best_barrier(self) -> Barrier:
         assert self.best is not None
@@ -122,7 +127,7 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
 def recipe(settings: Settings) -> dict[str, Any]:
     """The settings that shape the weights. Budgets, checks and logging may change on a resume."""
     groups = dataclasses.asdict(settings)
-    shaping = {"seed": settings.seed}
+    shaping = {"seed": settings.seed, "shield": settings.shield}
     for group in ("model", "sampler", "loss", "optimizer"):
         shaping |= {f"{group}.{name}": value for name, value in groups[group].items()}
     return shaping

@@ -10,23 +10,29 @@ from frtcbf.barrier.cbf import CBF, VALID_VERDICTS
 from frtcbf.barrier.file import FILE_NAME, unpack
 from frtcbf.barrier.network import Barrier
 from frtcbf.grid.solution import ValueFunction
+from frtcbf.grid.viability import MOST_STATES
 from frtcbf.problem.problem import Problem
 from frtcbf.proof.loading import load
 from frtcbf.proof.statistics import safe_set_size
 from frtcbf.proof.verdict import Verdict, Verifier
 from frtcbf.report.page import notebook_card, write_report
 from frtcbf.runs.blame import blame_loop
-from frtcbf.runs.coverage import coverage, savable
-from frtcbf.runs.diagnosis import NOT_VIABLE_REMEDY, diagnose, why_small
+from frtcbf.runs.coverage import Savable, coverage, room_coverage, savable
+from frtcbf.runs.diagnosis import NOT_VIABLE_REMEDY, diagnose, diagnose_tubes, why_small
 from frtcbf.runs.folder import RESULT
 from frtcbf.runs.loggers import read_metrics
 from frtcbf.runs.progress import LARGER
 from frtcbf.runs.state import Ending, RunState
+from frtcbf.runs.tubes import NOT_HELD, tube_shield
 from frtcbf.runs.wandb_logger import GuardedWandbLogger
 from frtcbf.shield.room import Room
+from frtcbf.shield.verdict import tube_verdict
 from frtcbf.support import ranks
 from frtcbf.support.devices import describe_device
 from frtcbf.support.files import write_json
+
+# Tubes take some fifty times as long in each call, so they must give this many times the room.
+_WORTH_TUBES = 2.0
 
 
 @dataclass(frozen=True)
@@ -95,49 +101,94 @@ def _training_figures(state: RunState, ending: Ending, cbf: CBF) -> dict[str, An
     }
 
 
-def _is_loop_to_blame(state: RunState, ending: Ending, result: dict[str, Any]) -> bool:
+def _is_loop_to_blame(state: RunState, ending: Ending, result: dict[str, Any], cbf: CBF) -> bool:
     """Not if the run was only cut short, or would have failed without its loop too."""
     if shield := result["shield"]:
         return not (shield["share_of_constraint"] or shield["share_of_initial"])
+    if cbf.is_steering_only and state.progress.tubes:
+        return state.progress.tubes["failure"] == NOT_HELD and ending.is_complete
     is_lost = NOT_VIABLE_REMEDY in (result["diagnosis"] or "") or not state.settings.proof.enabled
     has_tried = bool(state.progress.history) and not ending.cause.startswith("trainer.max_steps")
     return bool(state.problem.loop) and has_tried and not is_lost
 
 
+def _choose(
+    state: RunState, ending: Ending | None
+) -> tuple[CBF, Verdict, Room | None, Room | None]:
+    """The barrier of the run, its verdict, its shield's room, and that of any tubes beside it."""
+    geometry, progress, tubes = state.experiment.geometry, state.progress, tube_shield(state)
+    by_tubes = Room(tubes, geometry) if tubes and (progress.has_tubes or not ending) else None
+    if ending and (progress.has_valid or not (by_tubes and by_tubes.share)):
+        cbf, verdict = _final_verdict(state)
+        room = Room(cbf, geometry) if cbf.problem.loop and verdict.is_valid else None
+        if not (room and by_tubes and by_tubes.share > _WORTH_TUBES * room.share):
+            cbf.backups = tubes.backups if tubes and room and by_tubes else None
+            verdict.shield = room and room.figures()
+            return cbf, verdict, room, by_tubes if room else None
+    assert tubes is not None and by_tubes is not None
+    verdict = tube_verdict(by_tubes)
+    tubes.verdict = verdict.verdict
+    return tubes, verdict, by_tubes, None
+
+
+def _describe_barrier(
+    state: RunState, ending: Ending, cbf: CBF, verdict: Verdict, most: Savable | None
+) -> dict[str, Any]:
+    """Its size, or why there is none."""
+    experiment, progress, found = state.experiment, state.progress, dict[str, Any]()
+
+    def size(barrier: Barrier, known: dict[str, Any]) -> dict[str, Any]:
+        return known | coverage(experiment, barrier, known["share_of_constraint"], most)
+
+    if verdict.is_valid and verdict.safe_set:
+        found["safe_set"] = size(cbf.barrier, verdict.safe_set)
+        share = found["safe_set"]["share_of_savable"]
+        found["why_small"] = why_small(
+            share, progress.history, ending, state.settings, state.problem
+        )
+    else:
+        found["diagnosis"] = ending.diagnosis or diagnose(
+            experiment, verdict, progress.history, most
+        )
+    if larger := progress.larger:
+        about = {key: larger["verdict"][key] for key in ("verdict", "reason", "statistics")}
+        measured = size(unpack(larger), larger["verdict"]["safe_set"])
+        found["larger"] = about | {"file": str(state.folder / LARGER), "safe_set": measured}
+    return found
+
+
 def conclude(
-    state: RunState, ending: Ending, kernel: ValueFunction | None, wandb: GuardedWandbLogger | None
+    state: RunState,
+    ending: Ending | None,
+    kernel: ValueFunction | None,
+    wandb: GuardedWandbLogger | None,
 ) -> Run:
-    """`kernel` is the coarse viability kernel, if there is one. Only rank 0 writes."""
-    experiment, progress, folder = state.experiment, state.progress, state.folder
-    cbf, verdict = _final_verdict(state)
+    """`ending` is that of W's training, and `kernel` the coarse viability kernel, if any.
+
+    Only rank 0 writes.
+    """
+    experiment, folder, made = state.experiment, state.folder, state.progress.tubes
+    cbf, verdict, room, beside = _choose(state, ending)
+    if cbf.is_steering_only and made:
+        ending = Ending(made["cut"] or made["failure"] or "the tubes are tuned", not made["cut"])
+    assert ending is not None
     result = verdict.to_result(cbf.problem) | {"training": _training_figures(state, ending, cbf)}
     result["diagnosis"] = result["why_small"] = result["larger"] = None
     if ranks.rank() > 0:
         return Run(folder, cbf, result)
     cbf.save(folder / FILE_NAME)
-    most = savable(experiment, kernel)
-
-    def size(barrier: Barrier, found: dict[str, Any]) -> dict[str, Any]:
-        return found | coverage(experiment, barrier, found["share_of_constraint"], most)
-
-    room = Room(cbf, experiment.geometry) if cbf.problem.loop and verdict.is_valid else None
-    if verdict.is_valid:
-        result["safe_set"] = size(cbf.barrier, result["safe_set"])
-        share = result["safe_set"]["share_of_savable"]
-        result["why_small"] = why_small(share, progress.history, ending, state.settings)
-    else:
-        result["diagnosis"] = ending.diagnosis or diagnose(
-            experiment, verdict, progress.history, most
-        )
-    if room:
-        result["shield"] = found = room.figures()
-        found |= coverage(experiment, room.level, found["share_of_constraint"], most, room.samples)
-    if _is_loop_to_blame(state, ending, result):
-        result["diagnosis"] = blame_loop(experiment, state.seconds)
-    if larger := progress.larger:
-        found = {key: larger["verdict"][key] for key in ("verdict", "reason", "statistics")}
-        measured = size(unpack(larger), larger["verdict"]["safe_set"])
-        result["larger"] = found | {"file": str(folder / LARGER), "safe_set": measured}
+    most = None
+    if not cbf.is_steering_only or len(cbf.problem.domain) <= MOST_STATES:
+        most = savable(experiment, kernel)
+    if not cbf.is_steering_only:
+        result |= _describe_barrier(state, ending, cbf, verdict, most)
+    elif not verdict.is_valid:
+        result["diagnosis"] = diagnose_tubes(made)
+    if room and (shield := result["shield"]):
+        shield |= room_coverage(room, most, made)
+        shield["share_with_tubes"] = beside and beside.share
+    if _is_loop_to_blame(state, ending, result, cbf):
+        result["diagnosis"] = blame_loop(experiment, state.seconds, cbf)
     write_json(folder / RESULT, result)
     pictures = write_report(
         folder, cbf, experiment.geometry, result, verdict.boxes, read_metrics(folder), most, room
@@ -147,7 +198,9 @@ def conclude(
         summary = {key: result[key] for key in keys}
         # One number for a sweep to raise: an invalid set is worth nothing.
         size_of = result["shield"] or result["safe_set"]
-        summary["valid_share"] = verdict.is_valid * size_of["share_of_constraint"]
+        summary["valid_share"] = (
+            verdict.is_valid * size_of["share_of_constraint"] if size_of else 0.0
+        )
         files = [folder / name for name in (FILE_NAME, RESULT, LARGER)]
         wandb.publish(summary, pictures, list(filter(Path.exists, files)))
     return Run(folder, cbf, result)

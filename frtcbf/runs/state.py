@@ -74,12 +74,15 @@ class RunState:
         if best is None or (not self.progress.has_valid and score >= best["score"]):
             self.progress.best = pack(barrier) | {"score": score, "verdict": None}
 
+    def is_late(self) -> bool:
+        return time.monotonic() > self.deadline
+
     def spent_budget(self) -> str:
         """Which one has run out, if any."""
         steps = self.settings.trainer.max_steps
         if steps and self.progress.total_steps >= steps:
             return f"trainer.max_steps={steps} was reached"
-        is_late = ranks.gather(time.monotonic() > self.deadline)[0]
+        is_late = ranks.gather(self.is_late())[0]
         return f"trainer.max_seconds={self.seconds:g} ran out" if is_late else ""
 
     def stop_if_signalled(self) -> None:

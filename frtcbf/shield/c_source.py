@@ -2,23 +2,27 @@
 
 from string import Template
 
-from frtcbf.barrier.cbf import CBF
 from frtcbf.codegen.c_writer import in_single_precision
 from frtcbf.codegen.compiler import templates
 from frtcbf.codegen.translation import Translation
-from frtcbf.shield.constants import make_model
-from frtcbf.shield.core import decision, flow
+from frtcbf.shield.core import decision, flow, memory
 from frtcbf.shield.core.model import Model
+from frtcbf.shield.core.tubes import decision as tubes
+from frtcbf.shield.core.tubes import enclosure, steering
 
 _OWN = "guard"  # the prefix of all that is static; no name of the filter's begins with it
 _END_OF_HEADER = "#ifdef __cplusplus\n}"
 _INCLUDES = "#include <math.h>\n#include <stddef.h>\n"
-_SIZE = "size_t cbf_shield_size(void) { return sizeof(cbf_shield_state); }\n"
-_LEVEL = "double cbf_shield_level(const cbf_shield_state *state) { return state->level; }\n"
+_SIZE = "int cbf_shield_size(void) { return (int)sizeof(cbf_shield_state); }\n"
 
 
 def work_bound(model: Model) -> dict[str, int]:
     """The most that one call does. No loop in it depends on the data for longer."""
+    if model.has_tubes:
+        calls = model.longest_stem + enclosure.SIZES * enclosure.ROUNDS * model.lap
+        steps = (1 + (model.backups + 1) * calls) * sum(model.substeps[: model.next_call + 1])
+        rollouts = steering.ROLLOUTS + model.backups * (1 + (model.backups > 1))
+        return {"steps": steps, "rollouts": rollouts, "calls": model.longest_rollout}
     before, after = sum(model.substeps[: model.queued]), sum(model.substeps[model.queued :])
     trials = 3 + 2 * (model.pieces + 1 if model.pieces > 1 else 1)  # of proposals, and of backups
     looks = sum(model.substeps[model.window :]) or 1
@@ -29,43 +33,55 @@ def work_bound(model: Model) -> dict[str, int]:
     }
 
 
-def _parts(model: Model, dt: float, prefix: str, precision: int) -> tuple[str, str]:
-    """What goes into the header, and what into the source."""
-    translation = Translation(model, _OWN)
-    members = translation.members(decision.State)
-    values = {
-        "dt": repr(dt),
-        "members": members,
-        "work": "A call encloses f at most {enclosures} times, and a piece of W at most {bounds} "
-        "times.".format(**work_bound(model)),
-        "reset": translation.function(decision.reset)[0],
-        "decide": translation.function(decision.decide)[0],
-        "middle": translation.constant("control_middle", model.control_middle)[0],
-    }
-    values["core"] = translation.source().replace(
-        f"struct {_OWN}_state ", "${prefix}_shield_state "
-    )
-    texts = (
-        Template(templates("frtcbf.shield")[f"shield.{end}"]).safe_substitute(values)
-        for end in "hc"
-    )
-    header, source = (
-        Template(in_single_precision(text) if precision == 32 else text).substitute(
-            prefix=prefix, PREFIX=prefix.upper()
+def _work(model: Model) -> str:
+    if model.has_tubes:
+        text = (
+            "A call makes at most {rollouts} rollouts of {calls} steps, and {steps} steps of tubes."
         )
-        for text in texts
-    )
-    return header, source
+    else:
+        text = (
+            "A call encloses f at most {enclosures} times, and a piece of W at most {bounds} times."
+        )
+    return text.format(**work_bound(model))
 
 
-def alone(model: Model, dt: float) -> str:
-    return "".join([_INCLUDES, *_parts(model, dt, "cbf", 64), _SIZE, _LEVEL])
+def _parts(model: Model, prefix: str, precision: int) -> tuple[str, str]:
+    """What goes into the header, and what into the source."""
+    translation, has_tubes = Translation(model, _OWN), model.has_tubes
+    state = tubes.State if has_tubes else memory.Memory
+    members = translation.members(state)
+    parts = {name: translation.structures.pop(name) for name in list(translation.structures)}
+    values = {
+        "dt": repr(model.dt),
+        "members": members,
+        "parts": "".join(f"{text}\n\n" for text in parts.values()),
+        "work": _work(model),
+        "reset": translation.function(tubes.restart if has_tubes else memory.reset)[0],
+        "decide": translation.function(tubes.decide_among if has_tubes else decision.decide)[0],
+        "no_balls": "NULL, 0, " * has_tubes,
+        "ball_size": str(model.ball_states + 1 if has_tubes else 0),
+        "middle": translation.constant("control_middle", model.control_middle)[0],
+        "core": translation.source(),
+    }
+    files, texts = templates("frtcbf.shield"), []
+    for end in "hc":
+        text = files[f"shield.{end}"] + files[f"tubes.{end}"] * has_tubes
+        text = Template(text).safe_substitute(values)
+        text = text.replace(f"struct {_OWN}_{state.__name__.lower()} ", "${prefix}_shield_state ")
+        for name in parts:  # they are in the header, so two exports must not share their names
+            text = text.replace(f"{name} ", name.replace(_OWN, "${prefix}_shield") + " ")
+        text = in_single_precision(text) if precision == 32 else text
+        texts.append(Template(text).substitute(prefix=prefix, PREFIX=prefix.upper()))
+    return texts[0], texts[1]
 
 
-def with_shield(files: dict[str, str], cbf: CBF, prefix: str, precision: int) -> dict[str, str]:
-    """The filter's header and source, with the shield added."""
-    assert cbf.problem.loop is not None
-    header, source = _parts(make_model(cbf, precision), cbf.problem.loop.dt, prefix, precision)
+def alone(model: Model) -> str:
+    return "".join([_INCLUDES, *_parts(model, "cbf", 64), _SIZE])
+
+
+def with_shield(files: dict[str, str], model: Model, prefix: str, precision: int) -> dict[str, str]:
+    """The header and the source of an export, with the shield added."""
+    header, source = _parts(model, prefix, precision)
     before, end, after = files[f"{prefix}.h"].rpartition(_END_OF_HEADER)
     return {
         f"{prefix}.h": before + header + end + after,

@@ -1,6 +1,7 @@
 """From a barrier and its problem to the constants of a shield."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from frtcbf.barrier.cbf import CBF
 from frtcbf.barrier.network import Architecture, Barrier
-from frtcbf.barrier.policy import GAIN, POLICY_ROUNDING
+from frtcbf.barrier.policy import GAIN, POLICY_ROUNDING, Policy
 from frtcbf.barrier.saturation import shield_level
 from frtcbf.control.c_source import inward
 from frtcbf.problem.estimate import MOST_TURNS, ROUNDOFF, estimate_error, sensed_error
@@ -35,21 +36,36 @@ _BERTH = 0.02  # the W at which a robot comes to rest, beyond what the sensor's 
 
 
 def make_model(cbf: CBF, precision: int = 64) -> Model:
+    """Of the shield that rests on W."""
+    problem, geometry = cbf.problem, Geometry(cbf.problem)
+    assert isinstance(problem.dynamics, SymbolicDynamics)
+    model = plant_model(cbf, geometry, precision, problem.dynamics.program)
+    model.has_tubes, model.rows, model.columns = False, model.states, model.states
+    model.groups = 1
+    set_policies(model, [piece.policy for piece in cbf.barrier.pieces()])
+    if cbf.verdict == "proved":
+        require_within_range(model, precision)
+        _require_within_proof(model, cbf, geometry, precision)
+    return model
+
+
+def plant_model(
+    cbf: CBF, geometry: Geometry, precision: int, f: Program, more_pushes: int = 0, varying: int = 0
+) -> Model:
+    """What both kinds of shield need. `varying` counts the symbols after the controls."""
     problem, model, roundoff = cbf.problem, Model(), ROUNDOFF[precision]
     assert problem.loop is not None
-    geometry = Geometry(problem)
     model.states, model.controls = len(problem.domain), len(problem.controls)
-    model.disturbances, model.symbols = len(problem.disturbances), model.states + model.controls
+    model.disturbances = len(problem.disturbances) + more_pushes
+    model.first_push = model.states + model.controls
+    model.symbols = model.first_push + varying
     # A sum over the symbols and a few more operations, with libm's error of a few roundings.
     model.rounding = (2 * model.symbols + 16) * roundoff
     model.tiny, model.largest = _TINY[precision], _LARGEST[precision]
     _spaces(model, problem, cbf.barrier.architecture, precision)
-    _programs(model, problem, cbf.barrier.architecture)
+    _programs(model, geometry, cbf.barrier.architecture, f)
     _timing(model, problem.loop, geometry)
     _barrier(model, cbf.barrier, roundoff)
-    _policy(model, cbf.barrier)
-    if cbf.verdict == "proved":
-        _require_within_proof(model, cbf, geometry, precision)
     return model
 
 
@@ -77,9 +93,8 @@ def _spaces(model: Model, problem: Problem, shape: Architecture, precision: int)
     model.slight = [_SLIGHT * scale for scale in shape.scale]
 
 
-def _programs(model: Model, problem: Problem, shape: Architecture) -> None:
-    dynamics, domain = problem.dynamics, problem.domain
-    assert isinstance(dynamics, SymbolicDynamics)
+def _programs(model: Model, geometry: Geometry, shape: Architecture, f: Program) -> None:
+    problem, domain = geometry.problem, geometry.problem.domain
     walls = [side for i in domain.walls for side in sides(domain, i, domain.low[i], domain.high[i])]
     scaled = [
         (symbol(name) - center) * (1 / scale)
@@ -88,24 +103,26 @@ def _programs(model: Model, problem: Problem, shape: Architecture) -> None:
     pairs = list(zip(scaled, shape.periodic, strict=True))
     features = [apply("cos", z) if wraps else z for z, wraps in pairs]
     features += [apply("sin", z) for z, wraps in pairs if wraps]
-    inputs = model.symbols + model.disturbances
-    tapes = [ShieldTape(inputs, model.largest) for _ in range(3)]
+    inputs = model.first_push + model.disturbances
+    tapes = [ShieldTape(inputs, model.largest) for _ in range(4)]
     results = (
-        tapes[0].results(dynamics.program, inputs),
+        tapes[0].results(f, inputs),
         [tapes[1].clearance(intersection(domain, [problem.constraint, *walls]))],
         tapes[2].results(Program(domain.names, features), model.states),
+        tapes[3].results(geometry.extent.depth.program, model.states),
     )
     lines, numbers, registers, counts = zip(*map(ShieldTape.finished, tapes, results), strict=True)
     model.lines = [int(entry) for part in lines for entry in part]
     model.numbers, model.registers = [entry for part in numbers for entry in part], max(counts)
     ends = np.cumsum([len(part) // LINE for part in lines]).tolist()
-    model.constraint_start, model.features_start, model.features_end = ends
-    model.derivatives, (model.clearance,), model.feature_registers = registers
+    model.constraint_start, model.features_start, model.features_end, model.distance_end = ends
+    model.derivatives, (model.clearance,), model.feature_registers, (model.distance,) = registers
     model.features = len(features)
 
 
 def _timing(model: Model, loop: ControlLoop, geometry: Geometry) -> None:
     stretches, extent = loop.stretches, geometry.extent
+    model.dt = loop.dt
     model.error, model.ages = sensed_error(geometry.problem), 1 + stretches[0].oldest
     model.queued, model.stretches = len(loop.queued), len(stretches)
     model.window = sum(each.end <= loop.step + loop.least_delay for each in stretches)
@@ -163,15 +180,15 @@ def _magnitude(piece: Barrier) -> float:
     return float(total + 2 * len(piece.layers) * z.sum())
 
 
-def _policy(model: Model, barrier: Barrier) -> None:
-    *hidden, outputs = barrier.architecture.policy
-    model.policy_depth, model.policy_width = len(hidden), max((model.features, *hidden))
+def set_policies(model: Model, policies: Sequence[Policy | None]) -> None:
     weights = []
-    for piece in barrier.pieces():
-        assert piece.policy is not None
-        weights += _stacked(piece.policy.layers, model.features, model.policy_width, outputs)
-        weights += _padded(piece.policy.feedback, model.features, outputs)
-    model.policy_weights, model.policy_size = weights, len(weights) // model.pieces
+    for policy in policies:
+        assert policy is not None
+        *hidden, outputs = (len(layer.bias) for layer in policy.layers)
+        model.policy_depth, model.policy_width = len(hidden), max((model.features, *hidden))
+        weights += _stacked(policy.layers, model.features, model.policy_width, outputs)
+        weights += _padded(policy.feedback, model.features, outputs)
+    model.policy_weights, model.policy_size = weights, len(weights) // len(policies)
 
 
 def _policy_rounding(piece: Barrier, z: Tensor, rounding: float) -> Tensor:
@@ -184,11 +201,13 @@ def _policy_rounding(piece: Barrier, z: Tensor, rounding: float) -> Tensor:
     return GAIN * (error + rounding * (feedback.weight.abs() @ z + feedback.bias.abs()))
 
 
-def _require_within_proof(model: Model, cbf: CBF, geometry: Geometry, precision: int) -> None:
-    """The proof left room for the backup's rounding. This is that it left enough."""
-    problem, shape, error = cbf.problem, cbf.barrier.architecture, geometry.loop_error
+def _remedy(precision: int) -> str:
     fix = "move the origin or choose units nearer to the safe set's size"
-    fix = "use precision=64, or " * (precision == 32) + fix
+    return "use precision=64, or " * (precision == 32) + fix
+
+
+def require_within_range(model: Model, precision: int) -> None:
+    fix = _remedy(precision)
     tables = (
         model.numbers,
         model.low,
@@ -200,6 +219,12 @@ def _require_within_proof(model: Model, cbf: CBF, geometry: Geometry, precision:
     sizes = np.abs(np.concatenate(tables))
     if ((sizes > 4 * model.largest) | ((sizes > 0) & (sizes < model.tiny))).any():
         raise InputError(f"a number of the problem is beyond its range; {fix}", "precision")
+
+
+def _require_within_proof(model: Model, cbf: CBF, geometry: Geometry, precision: int) -> None:
+    """The proof left room for the backup's rounding. This is that it left enough."""
+    problem, shape, error = cbf.problem, cbf.barrier.architecture, geometry.loop_error
+    fix = _remedy(precision)
     if (excess := estimate_error(problem, precision) > error).any():
         name = problem.domain.names[int(excess.int().argmax())]
         raise InputError(f"it rounds {name} by more than the proof allows for; {fix}", "precision")

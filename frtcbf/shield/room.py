@@ -1,5 +1,6 @@
 """A shield's room: where its first call is ok."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,19 +9,39 @@ from torch import Tensor
 
 from frtcbf.barrier.cbf import CBF
 from frtcbf.problem.geometry import Geometry
+from frtcbf.shield.first_calls import first_calls
 from frtcbf.shield.shield import Shield
 
-_SAMPLES = {True: 16_384, False: 256}  # with a compiler, and without
+# With a compiler, and without.
+_SAMPLES, _TUBE_SAMPLES = {True: 16_384, False: 256}, {True: 4096, False: 16}
+_MOST_PASSES = 600_000  # steps of tubes for the samples of X
 
 
 class Room:
-    def __init__(self, cbf: CBF, geometry: Geometry) -> None:
-        self.shield, self.geometry = Shield(cbf, allow_unverified=True), geometry
-        self.samples = geometry.extent.samples[: _SAMPLES[self.shield.is_native]]
+    def __init__(self, cbf: CBF, geometry: Geometry, tubes: bool | None = None) -> None:
+        self.shield, self.geometry = Shield(cbf, tubes=tubes, allow_unverified=True), geometry
+        samples, is_native = geometry.extent.samples, self.shield.is_native
+        count = _SAMPLES[is_native]
+        if self.shield.has_tubes:
+            count = _TUBE_SAMPLES[is_native]
+            passes = first_calls(self.shield.engine, samples[: count // 64 + 1]).passes.mean()
+            count = max(count // 8, min(count, int(_MOST_PASSES / (1 + passes))))
+        self.samples = samples[:count]
+
+    @cached_property
+    def accepted(self) -> Tensor:
+        """Which of the samples."""
+        return self.accepts(self.samples)
+
+    @property
+    def share(self) -> float:
+        return float(self.accepted.double().mean())
 
     def accepts(self, x: Tensor) -> Tensor:
         """For measurements (rows, n), after a reset, with the middle control as the nominal one."""
         shield, found = self.shield, []
+        if shield.has_tubes:
+            return torch.from_numpy(first_calls(shield.engine, x).is_ok).to(x.device)
         middle = np.array(shield.cbf.problem.controls.middle)
         for measured in x.detach().cpu().double().numpy():
             shield.reset()
@@ -34,12 +55,30 @@ class Room:
     def figures(self) -> dict[str, Any]:
         """The `shield` of a result."""
         geometry, problem = self.geometry, self.geometry.problem
-        initial = geometry.interior[: len(self.samples) * problem.has_initial]
-        on_initial = self.accepts(initial)
+        count = len(self.samples) // (4 if self.shield.has_tubes else 1) * problem.has_initial
+        on_initial = self.accepts(initial := geometry.interior[:count])
+        # The edge of C is where a state is refused first, though samples of its volume miss it.
+        refused = initial[~on_initial]
+        if count and not len(refused):
+            edge = geometry.points[-count // 2 :]
+            refused = edge[~self.accepts(edge)]
         return {
             "loop": self.shield.loop.to_dict(problem.domain.names),
-            "share_of_constraint": float(self.accepts(self.samples).double().mean()),
-            "share_of_initial": float(on_initial.double().mean()) if len(initial) else None,
-            "refused_initial": next(iter(initial[~on_initial].tolist()), None),
+            "share_of_constraint": self.share,
+            "share_of_initial": float(on_initial.double().mean()) if count else None,
+            "refused_initial": next(iter(refused.tolist()), None),
             "samples": len(self.samples),
+            "tubes": self._tubes() if self.shield.has_tubes else None,
+        }
+
+    def _tubes(self) -> dict[str, Any]:
+        engine, model = self.shield.engine, self.shield.engine.model
+        calls = first_calls(
+            engine, self.samples[self.accepted][: len(self.samples) // 16 + 1]
+        ).calls
+        return {
+            "end": "orbit" if model.lap > 1 else "rest",
+            "lap_calls": model.lap,
+            "median_calls": int(np.median(calls)) if len(calls) else None,
+            "most_calls": model.longest_stem - 1,
         }

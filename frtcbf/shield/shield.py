@@ -1,29 +1,38 @@
 """The shield of one robot, for Python."""
 
 import copy
-import ctypes
-import functools
-import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from frtcbf.barrier.cbf import CBF
-from frtcbf.codegen.compiler import compile_library
 from frtcbf.control.c_source import inward
 from frtcbf.control.status import FilterResult, Status
+from frtcbf.problem import invariants
+from frtcbf.problem.schema import name_list
 from frtcbf.proof.loop.condition import require_policy
-from frtcbf.shield.c_source import alone
 from frtcbf.shield.constants import make_model
-from frtcbf.shield.core import decision
 from frtcbf.shield.core.model import Model
+from frtcbf.shield.engines import NO_BALLS, Compiled, start_engine
+from frtcbf.shield.tube_constants import tube_model
 from frtcbf.support.errors import InputError
 from frtcbf.support.tensors import as_tensor, like_input
 
 _STATUSES = tuple(Status)
 _DOUBLE = np.dtype(np.float64)
+
+
+class Tube(NamedTuple):
+    """Row k of `low` and `high` bounds the state from k calls on until the next.
+
+    The last `lap` rows repeat for ever. Along a periodic state, bounds hold up to whole periods.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    lap: int
 
 
 def require_shield(cbf: Any, allow_unverified: bool) -> None:
@@ -35,7 +44,8 @@ def require_shield(cbf: Any, allow_unverified: bool) -> None:
             "loop: {dt: 0.01}, and train again, or use frtcbf.SafetyFilter",
             "loop",
         )
-    require_policy(cbf.barrier, cbf.problem)
+    if not cbf.is_steering_only:
+        require_policy(cbf.barrier, cbf.problem)
     if cbf.verdict != "proved" and not allow_unverified:
         raise InputError(
             f"the shield's verdict is {cbf.verdict!r}, so an ok would promise nothing; train "
@@ -43,91 +53,73 @@ def require_shield(cbf: Any, allow_unverified: bool) -> None:
         )
 
 
-@functools.lru_cache(maxsize=16)
-def _compiled(source: str, compiler: str | None) -> ctypes.CDLL | None:
-    """`compiler` only tells the entries apart."""
-    flags = ["-std=gnu99", "-O3", "-fno-math-errno"]
-    if library := compile_library({"shield.c": source}, flags, for_this_cpu=True):
-        library.cbf_shield_size.restype = ctypes.c_size_t
-        library.cbf_shield_level.restype = ctypes.c_double
-    return library
-
-
-class _Interpreted:
-    """The core as it is written."""
-
-    def __init__(self, model: Model) -> None:
-        self.model, self.state = model, decision.State(model)
-
-    def reset(self, held: np.ndarray) -> None:
-        decision.reset(self.model, self.state, held.tolist())
-
-    def decide(self, x: np.ndarray, nominal: np.ndarray) -> tuple[np.ndarray, int, float]:
-        control = [0.0] * self.model.controls
-        status = decision.decide(self.model, self.state, x.tolist(), nominal.tolist(), control)
-        return np.array(control), status, self.state.level
-
-    def __deepcopy__(self, memo: Any) -> "_Interpreted":
-        other = copy.copy(self)
-        other.state = copy.deepcopy(self.state)
-        return other
-
-
-class _Compiled:
-    def __init__(self, source: str, controls: int, memory: bytes = b"") -> None:
-        library = _compiled(source, os.environ.get("CC"))
-        if library is None:
-            raise InputError("this shield was stored where there was a C compiler; make it anew")
-        self.source, self.controls, self.library = source, controls, library
-        self.state = (ctypes.c_double * (library.cbf_shield_size() // 8 + 1))()
-        self.output = ctypes.c_double * controls
-        ctypes.memmove(self.state, memory, min(len(memory), ctypes.sizeof(self.state)))
-
-    def __deepcopy__(self, memo: Any) -> "_Compiled":
-        other = object.__new__(_Compiled)
-        vars(other).update(vars(self), state=type(self.state).from_buffer_copy(self.state))
-        return other
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Compiled, (self.source, self.controls, bytes(self.state))
-
-    def reset(self, held: np.ndarray) -> None:
-        self.library.cbf_shield_reset(self.state, held.tobytes())
-
-    def decide(self, x: np.ndarray, nominal: np.ndarray) -> tuple[np.ndarray, int, float]:
-        control = self.output()
-        status = self.library.cbf_shield(self.state, x.tobytes(), nominal.tobytes(), control)
-        return np.frombuffer(memoryview(control)), status, self.library.cbf_shield_level(self.state)
+def shield_model(
+    cbf: CBF,
+    precision: int = 64,
+    obstacle_states: Sequence[str] | None = None,
+    tubes: bool | None = None,
+) -> Model:
+    """It has tubes if they are asked for, or needed."""
+    domain, key = cbf.problem.domain, "obstacle_states"
+    given = obstacle_states if isinstance(obstacle_states, str) else list(obstacle_states or ())
+    axes = [domain.names.index(name) for name in name_list(given, domain.names, key)]
+    for axis in {*domain.seams, *invariants.ignored(cbf.problem)} & {*axes}:
+        raise InputError(
+            f"{domain.names[axis]} is periodic, or has no limit, so a ball has no one place along "
+            "it; leave it out, or limit it in sets.constraint",
+            key,
+        )
+    needs_tubes = bool(axes) or cbf.is_steering_only
+    if needs_tubes and tubes is not None and not tubes:
+        cause = "obstacles need them" if axes else "this shield has no other proof"
+        raise InputError(f"{cause}; leave it out", "tubes")
+    if not (needs_tubes or tubes):
+        return make_model(cbf, precision)
+    if cbf.backups is None:
+        raise InputError(
+            "this shield has no tubes, since its run found no rest or orbit to end them in, or "
+            "had shield=barrier; the run's summary says which",
+            key if axes else "tubes",
+        )
+    return tube_model(cbf, precision, axes)
 
 
 class Shield:
     """Call it once every `dt`, and apply what it returns. See docs/shield.md.
 
-    With `native`, it runs as C that is compiled here and now. If there is no C compiler, the same
-    steps run in Python, some hundred times more slowly.
+    `obstacle_states` are those along which the balls of `obstacles` lie. `tubes` chooses them where
+    a run has both kinds of proof. With `native`, it runs as C that is compiled here and now. If
+    there is no C compiler, the same steps run in Python, some hundred times more slowly.
     """
 
-    def __init__(self, cbf: CBF, *, allow_unverified: bool = False, native: bool = True) -> None:
+    def __init__(
+        self,
+        cbf: CBF,
+        *,
+        obstacle_states: Sequence[str] | None = None,
+        tubes: bool | None = None,
+        allow_unverified: bool = False,
+        native: bool = True,
+    ) -> None:
         require_shield(cbf, allow_unverified)
-        problem, model = cbf.problem, make_model(cbf)
+        problem, model = cbf.problem, shield_model(cbf, 64, obstacle_states, tubes)
         assert problem.loop is not None
         self.cbf, self.loop, self.dt = cbf, problem.loop, problem.loop.dt
         self.states, self.controls = problem.domain.names, problem.controls.names
-        self._shapes = (model.states,), (model.controls,)
-        self._middle = np.array(problem.controls.middle)
-        self._core: _Compiled | _Interpreted = _Interpreted(model)
-        if native and _compiled(source := alone(model, self.dt), os.environ.get("CC")):
-            self._core = _Compiled(source, model.controls)
+        self.has_tubes, self._shapes = model.has_tubes, ((model.states,), (model.controls,))
+        axes = model.ball_axes[: model.ball_states] if model.has_tubes else ()
+        self.obstacle_states = tuple(self.states[axis] for axis in axes)
+        self._middle, self.engine = np.array(problem.controls.middle), start_engine(model, native)
         self.reset()
 
     @property
     def is_native(self) -> bool:
-        return isinstance(self._core, _Compiled)
+        return isinstance(self.engine, Compiled)
 
     def copy(self) -> "Shield":
         """One that remembers the same, and goes on by itself. It is far quicker than a new one."""
         other = copy.copy(self)
-        other._core = copy.deepcopy(self._core)
+        other.engine = copy.deepcopy(self.engine)
         return other
 
     def reset(self, control: Any = None) -> None:
@@ -136,21 +128,58 @@ class Shield:
         if control is not None and not np.isfinite(held).all():
             raise InputError("it is not finite; give what the plant holds, or None", "control")
         self.held = held
-        self._core.reset(held)
+        self.engine.reset(held)
 
-    def __call__(self, x: Any, u_nominal: Any) -> FilterResult:
-        """One measured state and one control; NumPy, torch or lists."""
+    def __call__(self, x: Any, u_nominal: Any, obstacles: Any = None) -> FilterResult:
+        """One measured state and one control; NumPy, torch or lists. A row for each obstacle."""
+        balls = (
+            self._balls(obstacles) if self.obstacle_states or obstacles is not None else NO_BALLS
+        )
         is_plain = type(x) is np.ndarray and type(u_nominal) is np.ndarray
         is_plain = is_plain and x.dtype == _DOUBLE and u_nominal.dtype == _DOUBLE
         if is_plain and (x.shape, u_nominal.shape) == self._shapes:
-            control, status, level = self._core.decide(x, u_nominal)
+            control, status = self.engine.decide(x, u_nominal, balls)
         else:
             given = _vector(x, self.states, "x"), _vector(u_nominal, self.controls, "u_nominal")
-            control, status, level = self._core.decide(*given)
+            control, status = self.engine.decide(*given, balls)
             control = self._like(control, x, u_nominal)
-        result = FilterResult(control, _STATUSES[status])
-        result.value = level
+        result, state = FilterResult(control, _STATUSES[status]), self.engine.state
+        result.value = state.memory.level if self.has_tubes else state.level
         return result
+
+    def _balls(self, obstacles: Any) -> np.ndarray:
+        if not self.obstacle_states:
+            raise InputError(
+                'say where they lie, as in Shield(cbf, obstacle_states=["x", "y"])', "obstacles"
+            )
+        if obstacles is None:
+            raise InputError("is missing; if there are none, give []", "obstacles")
+        if isinstance(obstacles, list | tuple) and not obstacles:
+            return NO_BALLS
+        entries = *self.obstacle_states, "radius"
+        balls = as_tensor(obstacles, entries, "obstacles").detach().cpu().double().numpy()
+        if balls.ndim > 2:
+            raise InputError(f"expected a row for each, not shape {balls.shape}", "obstacles")
+        return balls.reshape(-1, len(entries))
+
+    def tube(self) -> Tube:
+        """Where the stored plan keeps the state, from the last call on."""
+        state = self.engine.state
+        if not (self.has_tubes and state.memory.is_guaranteed):
+            raise InputError(
+                "there is none; it takes a shield with tubes, after an ok call", "tube"
+            )
+        plan, lap = state.plans[state.stored], self.engine.model.lap
+        nodes = [*plan.stem[: plan.length], *plan.lap]
+        if plan.last < plan.length:
+            nodes = nodes[plan.last :]
+        else:
+            nodes = nodes[plan.last :] + nodes[plan.length : plan.last]
+        low, high = (
+            np.array([list(getattr(node, end)) for node in nodes]) for end in Tube._fields[:2]
+        )
+        ignored = np.array(self.engine.model.is_ignored, dtype=bool)
+        return Tube(np.where(ignored, -np.inf, low), np.where(ignored, np.inf, high), lap)
 
     def _like(self, control: np.ndarray, x: Any, nominal: Any) -> Any:
         kinds = {str(getattr(each, "dtype", "")).rpartition(".")[2] for each in (x, nominal)}

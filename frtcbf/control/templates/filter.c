@@ -31,7 +31,7 @@ static int decide(struct request *request, const double *state, const double *u_
     *least = bad_state ? NAN : value;
     if (undefined || bad_nominal || bad_center || request->overflows) return ${PREFIX}_INVALID_INPUT;
     if (outside_domain) return ${PREFIX}_OUTSIDE_DOMAIN;
-    if (value < 0) return ${PREFIX}_OUTSIDE_SAFE_SET;
+    if (value < 0${never_ok}) return ${PREFIX}_OUTSIDE_SAFE_SET;
     if (fails) return ${PREFIX}_INFEASIBLE;
     return changed ? ${PREFIX}_MODIFIED : ${PREFIX}_UNCHANGED;
 }

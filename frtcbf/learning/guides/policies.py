@@ -15,7 +15,7 @@ _STARTS = 320
 _ITERATIONS = 240
 _STEPS = (32, 48)  # the fewest and the most of a rollout in training; it is judged on twice as many
 _CROSSINGS = 2.0  # that a rollout should last
-_LARGEST_MOVE = 0.55  # in one step, as a share of half of X
+LARGEST_MOVE = 0.55  # in one step, as a share of half of X
 _LOST = -0.4  # a distance from X beyond which a rollout no longer counts
 _TEMPERATURES = (0.3, 0.05)  # of the cost, at the first iteration and the last
 _LINGERING, _EFFORT = 0.1, 5e-4  # their costs, beside that of leaving X, which is 1
@@ -31,7 +31,10 @@ class Policies:
     def __init__(self, extent: Extent, count: int, slack: float, random: Random) -> None:
         self.extent, self.problem, self.count = extent, extent.problem, count
         self.slack, self.random, problem = slack, random, extent.problem
-        self.dt, self.mixing = _time_step_and_mixing(extent)
+        self.dt = min(
+            _CROSSINGS * extent.crossing_time / _STEPS[0], LARGEST_MOVE / fastest_rate(extent)
+        )
+        self.mixing = taming(extent, self.dt)
         self.steps = min(_STEPS[1], round(_CROSSINGS * extent.crossing_time / self.dt))
         self.speeds = extent.speeds(extent.samples, steered=False).to(random.dtype)
         inputs, controls = len(self._features(extent.center)), len(problem.controls)
@@ -63,7 +66,8 @@ class Policies:
         if not domain.seams:
             return z
         first = torch.where(constant(domain.periodic, x) > 0, (math.pi * z).sin(), z)
-        return torch.cat([first, (math.pi * z[..., domain.seams]).cos()], dim=-1)
+        cosines = torch.stack([(math.pi * z[..., axis]).cos() for axis in domain.seams], dim=-1)
+        return torch.cat([first, cosines], dim=-1)
 
     def _outputs(self, x: Tensor) -> Tensor:
         """Of the policies, and then of their adversaries."""
@@ -185,19 +189,26 @@ def _cost(distances: Tensor, temperature: float) -> Tensor:
     return torch.sigmoid(-least / temperature) + _LINGERING * late * (distances.amin(0) > -0.1)
 
 
-def _time_step_and_mixing(extent: Extent) -> tuple[float, Tensor]:
-    """A step that resolves the drift, and a matrix that tames the controls too strong for it."""
+def fastest_rate(extent: Extent) -> float:
+    """Of the drift: its stiffest mode, or the state that crosses X soonest."""
+    f, half, x = extent.problem.dynamics.undisturbed, extent.half, extent.samples[:256, None]
+    u = constant(extent.problem.controls.middle, x)
+    jacobians = ((f(x + 0.01 * half.diag(), u) - f(x, u)) / half / 0.01).nan_to_num(0.0, 0.0, 0.0)
+    stiffness = float(torch.linalg.eigvals(jacobians).abs().amax(-1).quantile(0.9))
+    return max(
+        stiffness, float((extent.speeds(extent.samples, steered=False) / half).max()), 1e-300
+    )
+
+
+def taming(extent: Extent, dt: float) -> Tensor:
+    """A matrix that weakens the directions of the control that are too strong for such a step."""
     f, half, x = extent.problem.dynamics.undisturbed, extent.half, extent.samples[:256, None]
     u, reach = (
         constant(part, x) for part in (extent.problem.controls.middle, extent.problem.controls.half)
     )
-    jacobians = ((f(x + 0.01 * half.diag(), u) - f(x, u)) / half / 0.01).nan_to_num(0.0, 0.0, 0.0)
-    stiffness = float(torch.linalg.eigvals(jacobians).abs().amax(-1).quantile(0.9))
-    fastest = max(stiffness, float((extent.speeds(extent.samples, steered=False) / half).max()))
-    dt = min(_CROSSINGS * extent.crossing_time / _STEPS[0], _LARGEST_MOVE / max(fastest, 1e-300))
     if not len(u):
-        return dt, reach.diag()
+        return reach.diag()
     gains = ((f(x, u + reach.diag()) - f(x, u)) / half).nan_to_num(0.0, 0.0, 0.0)
     strengths, directions = torch.linalg.eigh((gains @ gains.mT).mean(0))
-    taming = (_LARGEST_MOVE / dt / strengths.clamp(min=1e-30).sqrt()).clamp(max=1)
-    return dt, directions * taming @ directions.T
+    factors = (LARGEST_MOVE / dt / strengths.clamp(min=1e-30).sqrt()).clamp(max=1)
+    return directions * factors @ directions.T

@@ -45,7 +45,7 @@ def predict(model: Model, measured: Table, queue: Table, z: Reals) -> None:
     for i in range(model.states):
         values[i] = measured[i]
     for j in range(model.disturbances):
-        values[model.symbols + j] = model.push_middle[j]
+        values[model.first_push + j] = model.push_middle[j]
     for stretch in range(model.queued):
         acting(model, queue, stretch, control, doubt)
         for j in range(model.controls):
@@ -69,8 +69,7 @@ def _dense(weights: Table, x: Table, inputs: int, out: Reals, outputs: int) -> N
             out[i] += weights[j * outputs + i] * x[j]
 
 
-def backup_control(model: Model, piece: int, z: Table, control: Reals) -> bool:
-    """False if the features are too large for it."""
+def policy_output(model: Model, piece: int, z: Table, control: Reals) -> None:
     hidden, before = reals(model.policy_width), reals(model.policy_width)
     direct = reals(model.controls)
     start, count = piece * model.policy_size, model.features
@@ -85,9 +84,15 @@ def backup_control(model: Model, piece: int, z: Table, control: Reals) -> bool:
     _dense(model.policy_weights[start:], hidden, count, control, model.controls)
     start += (count + 1) * model.controls
     _dense(model.policy_weights[start:], z, model.features, direct, model.controls)
-    square, factor = 0.0, 1.0
     for j in range(model.controls):
         control[j] = GAIN * (control[j] + direct[j])
+
+
+def backup_control(model: Model, piece: int, z: Table, control: Reals) -> bool:
+    """False if the features are too large for it."""
+    policy_output(model, piece, z, control)
+    square, factor = 0.0, 1.0
+    for j in range(model.controls):
         square += control[j] * control[j]
     if model.has_round_controls:
         factor = 1 / sqrt(max(square, 1.0))

@@ -32,7 +32,7 @@ def _integrate(model: Model, step: Step, axis: int, states: Zonotope, seconds: f
     """t^3 is within 1/4 of 3 t / 4, and t^2 within 1/2 of 1/2."""
     f, path, end = step.values[model.derivatives[axis]], step.path[axis], step.ends[axis]
     start, half = states.center[axis], seconds / 2
-    for i in range(model.symbols):
+    for i in range(model.first_push):
         path.slope[i], path.drift[i] = half * (f.slope[i] - f.drift[i] / 4), half * f.slope[i]
         end.slope[i], end.drift[i] = seconds * f.slope[i], 0.0
     path.slope[axis] += 1
@@ -42,8 +42,14 @@ def _integrate(model: Model, step: Step, axis: int, states: Zonotope, seconds: f
     end.value, end.rate, end.bend = start + seconds * (f.value + f.bend / 3), 0.0, 0.0
     cut = half * (abs(f.bend) / 12 + spread(model, f.drift, states.radius) / 4)
     size = abs(start) + states.radius[axis] + seconds * f.size
-    forms.finish(model, path, seconds * f.error + cut, size)
-    forms.finish(model, end, seconds * f.error, size)
+    missed = seconds * f.error
+    if model.has_tubes:  # a symbol that varies in the step stands, at its end, for its mean
+        for i in range(model.first_push, model.symbols):
+            end.slope[i] = seconds * f.slope[i]
+            missed += half * abs(f.drift[i]) * states.radius[i]
+            cut += abs(end.slope[i]) * states.radius[i]
+    forms.finish(model, path, missed + cut, size)
+    forms.finish(model, end, missed, size)
 
 
 def _distance(model: Model, x: Form, y: Form, radius: Table) -> float:
@@ -58,12 +64,19 @@ def advance(
 ) -> bool:
     """Enclose the path and its end, if it can. The control may vary by `doubt` at any instant."""
     values = step.values
-    start_in(model, values, states)
     for j in range(model.controls):
         symbol = model.states + j
         forms.variable(model, values[symbol], symbol, control[j], states.radius[symbol], doubt[j])
     for j in range(model.disturbances):
-        forms.constant(model, values[model.symbols + j], model.push_middle[j], model.push_half[j])
+        push = values[model.first_push + j]
+        forms.constant(model, push, model.push_middle[j], model.push_half[j])
+    return iterate(model, step, states, seconds)
+
+
+def iterate(model: Model, step: Step, states: Zonotope, seconds: float) -> bool:
+    """The same, with the forms of the inputs already in their registers."""
+    values = step.values
+    start_in(model, values, states)
     for iteration in range(ITERATIONS):
         enclose(model, 0, model.constraint_start, values, states)
         for i in range(model.states):

@@ -34,7 +34,8 @@ class Model:
     states: int
     controls: int
     disturbances: int
-    symbols: int  # the states and the controls
+    first_push: int  # the states and the controls come before it, and are constant in a step
+    symbols: int  # those; with tubes, also the disturbances and the jitter, which are not
     rounding: float  # bounds the relative error of one operation on forms
     tiny: float  # bounds what underflow loses
     largest: float  # of a number whose square is finite
@@ -64,11 +65,14 @@ class Model:
     constraint_start: int  # the dynamics start at 0
     features_start: int
     features_end: int
+    distance_end: int
     derivatives: Integers  # the registers of the results
     clearance: int
     feature_registers: Integers
+    distance: int  # from the edge of X, in halves of its width; it only steers
 
     # The loop, as the stretches of time after a call. The first `queued` precede its control.
+    dt: float
     error: Table
     ages: int  # of the controls that are remembered
     queued: int
@@ -98,3 +102,34 @@ class Model:
     policy_width: int
     policy_size: int
     policy_weights: Table
+
+    # Sets have a row for each state, and with tubes for each control that is remembered.
+    has_tubes: bool
+    rows: int
+    columns: int  # their generators
+    groups: int  # their ellipsoids
+    set_rounding: float  # bounds the relative error of a sum over the rows and the columns
+
+    # Tubes.
+    carried: int  # the rows that outlast a call
+    block: int  # the generators that one call adds
+    young: int  # those that are kept apart from the ellipsoid at a call
+    group_of: Integers  # for each generator of a block; the first are those of the states
+    has_jitter: bool
+    lag: int  # calls before a control can arrive
+    scale: Table  # of each state: half of the width of X
+    origin: Table  # the middle of X
+    spheres: int  # groups of states that keep their length; each is one of the last disturbances
+    sphere_of: Integers  # for each state: its group, or -1
+    is_ignored: Integers  # a state that may leave, and on which nothing depends
+    backups: int
+    longest_rollout: int
+    longest_stem: int
+    lap: int  # calls; 1 for a rest
+    is_steady: Integers  # whether a state has a set rate at the end
+    steady_rates: Table  # for each backup
+    usual_rates: Table  # of each state
+    tuning: Table
+    ball_states: int
+    ball_axes: Integers
+    ball_scale: float

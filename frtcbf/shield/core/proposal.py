@@ -42,7 +42,7 @@ def _surplus(model: Model, trial: Trial, effect: Reals) -> float:
     )
 
 
-def _project(model: Model, effect: Table, shortfall: float, nominal: Table, control: Reals) -> None:
+def project(model: Model, effect: Table, shortfall: float, nominal: Table, control: Reals) -> None:
     """The filter's QP, by bisection on its multiplier: the nearest control that gains as much."""
     square, low, high = model.tiny, 0.0, 0.999
     for j in range(model.controls):
@@ -76,7 +76,7 @@ def propose(
     if not isfinite(shortfall):
         return
     if shortfall > 0:
-        _project(model, effect, shortfall, nominal, control)
+        project(model, effect, shortfall, nominal, control)
     if is_same or (shortfall > 0 and surplus < 0):
         return
     try_control(model, trial, queue, control)

@@ -1,15 +1,28 @@
-"""Sets of states: a centre, plus any mix of generators with factors in [-1, 1], plus a box."""
+"""Sets of states: a centre, plus any mix of generators with factors in [-1, 1], plus a box.
 
-from frtcbf.codegen.portable import Table, fmod, reals
+A tube's sets also add a few ellipsoids.
+"""
+
+from frtcbf.codegen.portable import Table, fmod, reals, sqrt
 from frtcbf.shield.core.forms import Form, spread
 from frtcbf.shield.core.model import Model
 
 
+class Ellipsoid:
+    """About 0. Its reach along a direction d is the root of d . shape d."""
+
+    def __init__(self, model: Model) -> None:
+        self.shape = reals(model.rows * model.rows if model.has_tubes else 1)
+
+
 class Zonotope:
     def __init__(self, model: Model) -> None:
-        self.center, self.box = reals(model.states), reals(model.states)
-        self.generators = reals(model.states * model.states)  # a row for each state
-        self.radius = reals(model.symbols)  # of the box around it all; 0 for the controls
+        self.center, self.box = reals(model.rows), reals(model.rows)
+        self.generators = reals(model.rows * model.columns)
+        self.parts = [Ellipsoid(model) for _ in range(model.groups)]
+        self.radius = reals(
+            model.symbols
+        )  # of the box around it all; then those of the other symbols
         self.effect = reals(model.states * model.controls)  # of this call's control; no bound
 
 
@@ -30,6 +43,12 @@ def wrapped(model: Model, axis: int, x: float) -> float:
         return x
     rest = fmod(x - low, period)
     return low + (rest + period if rest < 0 else rest)
+
+
+def gap(model: Model, axis: int, x: float, y: float) -> float:
+    """x - y; along a periodic state, the shorter way round."""
+    period = model.period[axis]
+    return fmod(x - y + 2.5 * period, period) - period / 2 if period > 0 else x - y
 
 
 def _settle(model: Model, out: Zonotope) -> None:
@@ -79,14 +98,39 @@ def move(model: Model, states: Zonotope, ends: list[Form], share: float) -> None
     assign(model, states, moved)
 
 
+def support(model: Model, states: Zonotope, direction: Table, rows: int) -> float:
+    """How far the set reaches from its centre, along a direction in its first rows."""
+    along = reals(model.columns)
+    total = 0.0
+    for i in range(rows):
+        total += abs(direction[i]) * states.box[i]
+        for j in range(model.columns):
+            along[j] += direction[i] * states.generators[i * model.columns + j]
+    for j in range(model.columns):
+        total += abs(along[j])
+    if model.has_tubes:
+        for group in range(model.groups):
+            shape, square, size = states.parts[group].shape, 0.0, 0.0
+            for i in range(rows):
+                if direction[i] != 0:
+                    size += abs(direction[i]) * sqrt(shape[i * model.rows + i])
+                    for k in range(rows):
+                        square += direction[i] * shape[i * model.rows + k] * direction[k]
+            total += sqrt(max(square, 0.0) + model.rows * model.set_rounding * size * size)
+        total *= 1 + model.set_rounding
+    return total
+
+
 def least(model: Model, x: Form, states: Zonotope) -> float:
     """A lower bound on the form, over a step that began in the set."""
-    lost = x.error + model.rounding * x.size + spread(model, x.drift, states.radius)
-    for j in range(model.states):
-        along = 0.0
-        for i in range(model.states):
-            along += x.slope[i] * states.generators[i * model.states + j]
-        lost += abs(along) + abs(x.slope[j]) * states.box[j]
+    lowest = x.value + x.bend - abs(x.rate)
     if abs(x.rate) < 2 * x.bend:  # the parabola's vertex lies within the step
-        return x.value - x.rate * (x.rate / (4 * x.bend)) - lost
-    return x.value + x.bend - abs(x.rate) - lost
+        lowest = x.value - x.rate * (x.rate / (4 * x.bend))
+    lowest -= x.error + model.rounding * x.size + spread(model, x.drift, states.radius)
+    if model.has_tubes:
+        by_box = lowest - spread(model, x.slope, states.radius)
+        if by_box > 0:  # which is all that a tube asks
+            return by_box
+        for i in range(model.states, model.symbols):
+            lowest -= abs(x.slope[i]) * states.radius[i]
+    return lowest - support(model, states, x.slope, model.states)

@@ -1,6 +1,6 @@
 #define ${PREFIX}_SHIELD_DT ${dt} /* seconds between calls */
 
-/* All that the shield of one robot remembers. The caller owns it, and must not change it. */
+${parts}/* All that the shield of one robot remembers. The caller owns it, and must not change it. */
 typedef struct ${prefix}_shield_state {
 ${members}} ${prefix}_shield_state;
 

@@ -1,0 +1,97 @@
+"""What a shield with tubes stores: its backup policies, where they end, and its tuning.
+
+No proof rests on any of it. A wrong number can only make the shield refuse more.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+
+from frtcbf.barrier.policy import Policy
+
+Point = tuple[float, ...]
+
+
+class Tuning(NamedTuple):
+    """`Knob` in shield/core/tubes/plans.py says what each does. Here the rate is per second."""
+
+    authority: float
+    rate: float
+    effort: float
+    leak: float
+    size: float
+    calm: float
+    berth: float
+
+
+@dataclass(frozen=True)
+class Ends:
+    """The steady motions in which plans end: a rest, or an orbit each way round."""
+
+    is_steady: tuple[bool, ...]  # of each state; on an orbit, the place is not
+    turns: tuple[Point, ...]  # for each backup, how often each state wraps round in a lap
+    lap_seconds: float = 0.0  # 0 for a rest
+
+
+@dataclass(frozen=True)
+class Backups:
+    origin: Point  # the middle of X
+    scale: Point  # half of its width
+    usual_rates: Point
+    groups: tuple[int, ...]  # of each state, and then of each disturbance; coupled ones share one
+    seconds: float  # the longest that a backup may take to get calm
+    ends: Ends
+    tuning: Tuning
+    policies: tuple[Policy, ...]
+
+    def pack(self) -> dict[str, Any]:
+        """As plain data, and `weights`."""
+        first = self.policies[0]
+        data = {
+            name: getattr(self, name)
+            for name in ("origin", "scale", "usual_rates", "groups", "seconds")
+        }
+        weights = torch.nn.ModuleList(self.policies).state_dict()
+        return data | {
+            "ends": dataclasses.asdict(self.ends),
+            "tuning": self.tuning._asdict(),
+            "sizes": [first.feedback.weight.shape[1], *(len(each.bias) for each in first.layers)],
+            "weights": {name: weight.cpu().contiguous() for name, weight in weights.items()},
+        }
+
+    @classmethod
+    def unpack(cls, data: dict[str, Any]) -> Backups:
+        """Raises ValueError if the parts do not fit together."""
+        origin, scale, rates = (_point(data[key]) for key in ("origin", "scale", "usual_rates"))
+        turns, is_steady = tuple(map(_point, data["ends"]["turns"])), data["ends"]["is_steady"]
+        seconds, lap_seconds = _point([data["seconds"], data["ends"]["lap_seconds"]])
+        tuning, weights = (
+            Tuning(*_point([data["tuning"][k] for k in Tuning._fields])),
+            data["weights"],
+        )
+        groups = tuple(map(int, data["groups"]))
+        if (
+            not turns
+            or len({len(part) for part in (origin, scale, rates, is_steady, *turns)}) > 1
+            or min(*scale, *rates, seconds, *tuning) <= 0
+            or lap_seconds < 0
+            or not (min(groups) >= 0 and max(groups) < len(origin) <= len(groups))
+            or len(turns) * sum(data["sizes"]) > sum(weight.numel() for weight in weights.values())
+            or not all(weight.isfinite().all() for weight in weights.values())
+        ):
+            raise ValueError("its backups are not valid ones")
+        policies = [Policy(1, data["sizes"], torch.float32) for _ in turns]
+        torch.nn.ModuleList(policies).requires_grad_(False).load_state_dict(weights)
+        ends = Ends(tuple(map(bool, is_steady)), turns, lap_seconds)
+        return cls(origin, scale, rates, groups, seconds, ends, tuning, tuple(policies))
+
+
+def _point(values: Any) -> Point:
+    if not all(map(math.isfinite, values)):
+        raise ValueError("a number of its backups is not finite")
+    return tuple(map(float, values))

@@ -1,0 +1,151 @@
+"""Where a system can stay for ever: at rest, or else on an orbit."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from scipy.cluster.hierarchy import fcluster, linkage
+from scipy.spatial.distance import squareform
+from torch import Tensor
+from torch.autograd.functional import jacobian
+
+from frtcbf.barrier.backups import Ends
+from frtcbf.learning.guides.equilibria import Linearisation
+from frtcbf.problem import invariants
+from frtcbf.problem.extent import Extent
+from frtcbf.shield.core.tubes.rollout import LAP_POINTS
+from frtcbf.support.tensors import constant
+
+_STARTS = 128
+_BLOCKED = 1e-4  # a singular value of f's Jacobian, in halves of X and crossing times
+_STRONGEST = 0.85  # of a steady control, which must leave room for feedback
+_TURN_RATES = tuple(3 * 0.8**rung for rung in range(14))  # times the usual one, the fastest first
+_MOST_GROUPS = 4  # each costs a tube about a tenth more time
+_ROOMY = 0.15  # a distance from X's edge, beyond which a tighter orbit counts for more
+
+
+class Trims(NamedTuple):
+    """For each backup, the states and the controls of some of its ends, the deepest first."""
+
+    ends: Ends
+    states: list[Tensor]
+    controls: list[Tensor]
+
+
+@dataclass(frozen=True)
+class _Steady(Linearisation):
+    """Its zeros are the points at which some states have set rates."""
+
+    is_steady: Tensor
+    rates: Tensor
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        f, jacobian = super().__call__(points)
+        miss = f - self.rates / self.size / self.rate
+        return miss * self.is_steady, jacobian * self.is_steady[:, None]
+
+
+def steady_rates(extent: Extent, ends: Ends) -> Tensor:
+    """(backups, n)"""
+    turns, width = (
+        extent.half.new_tensor(part) for part in (ends.turns, extent.problem.domain.width)
+    )
+    return turns * width / (ends.lap_seconds or math.inf)
+
+
+def lap_distance(extent: Extent, ends: Ends, rates: Tensor, x: Tensor, u: Tensor) -> Tensor:
+    """From X's edge, at the worst point of the lap from x; as the shield judges it."""
+    if not ends.lap_seconds:
+        return extent.distance(x)
+    seconds, moves = ends.lap_seconds / LAP_POINTS, 1 - constant(ends.is_steady, x)
+    times = seconds * (0.5 + torch.arange(LAP_POINTS).to(x)).view(-1, *[1] * x.dim())
+    turned = x + times * rates
+    steps = extent.problem.dynamics.undisturbed(turned, u.expand(LAP_POINTS, *u.shape))
+    return extent.distance(turned + seconds * moves * steps.cumsum(0)).amin(0)
+
+
+def _trims(extent: Extent, ends: Ends) -> tuple[Trims, float, Tensor]:
+    """With the depth of the shallowest backup's best, and the Jacobians at the last one's."""
+    controls, count = extent.problem.controls, len(extent.half)
+    found, depth = Trims(ends, [], []), math.inf
+    starts = torch.cat([extent.center[None], extent.samples[:_STARTS].lerp(extent.center, 0.5)])
+    for rates in steady_rates(extent, ends):
+        mask = constant(ends.is_steady, starts)
+        steady = _Steady(extent.problem, extent.half, 1 / extent.crossing_time, mask, rates)
+        points = steady.equilibria(torch.cat([starts, extent.samples[:_STARTS]]))
+        points = points[(points[:, count:].abs() < _STRONGEST).all(-1)]
+        x, u = points[:, :count] * extent.half, controls.from_unit(points[:, count:])
+        depths, order = lap_distance(extent, ends, rates, x, u).sort(descending=True, stable=True)
+        order = order[depths > 0]
+        found.states.append(extent.problem.domain.wrap(x[order]))
+        found.controls.append(u[order])
+        depth = min(depth, float(depths[0]) if len(order) else 0.0)
+    return found, depth, steady(points[order])[1]
+
+
+def find_trims(extent: Extent) -> Trims | None:
+    """A rest, unless no feedback can hold one and there is an orbit."""
+    problem, axes = extent.problem, range(len(extent.half))
+    ignored = invariants.ignored(problem)
+    rest = Ends(tuple(axis not in ignored for axis in axes), ((0.0,) * len(axes),))
+    resting, depth, jacobians = _trims(extent, rest)
+    if depth > 0:  # Brockett's test: near a rest, f must be able to point in every direction
+        strengths = torch.linalg.svdvals(jacobians.nan_to_num(0.0, 0.0, 0.0))
+        blocked = (strengths < _BLOCKED).sum(-1).min()
+        if blocked <= len(ignored) + len(invariants.spheres(problem)):
+            return resting
+    return _orbit(extent, ignored) or (resting if depth > 0 else None)
+
+
+def no_trims(extent: Extent) -> Trims:
+    """A stand-in, so that a run without an end still leaves a file."""
+    count, middle = len(extent.half), extent.half.new_tensor(extent.problem.controls.middle)
+    return Trims(Ends((True,) * count, ((0.0,) * count,)), [extent.center[None]], [middle[None]])
+
+
+def _orbit(extent: Extent, ignored: list[int]) -> Trims | None:
+    problem, best, deepest = extent.problem, None, 0.0
+    domain, f, usual = problem.domain, invariants.expressions_of(problem), usual_rates(extent)
+    for heading in set(domain.seams) - set(ignored):
+        moving = [i for i in invariants.unused(problem) if domain.names[heading] in f[i].symbols]
+        is_steady = tuple(axis not in (*moving, *ignored) for axis in range(len(domain)))
+        left, right = (
+            tuple(way * (i == heading) for i in range(len(domain))) for way in (1.0, -1.0)
+        )
+        for ways in ((left, right), (left,), (right,)):
+            for factor in _TURN_RATES:
+                seconds = domain.width[heading] / (factor * float(usual[heading]))
+                found, depth, _ = _trims(extent, Ends(is_steady, ways, seconds))
+                if depth > _ROOMY:
+                    return found
+                best, deepest = (found, depth) if depth > deepest else (best, deepest)
+            if best:
+                return best
+    return None
+
+
+def usual_rates(extent: Extent) -> Tensor:
+    least = 1e-3 * extent.half / extent.crossing_time
+    return torch.maximum(extent.speeds(extent.samples, steered=True), least)
+
+
+def coupled_groups(extent: Extent, trims: Trims) -> tuple[int, ...]:
+    """Of each state and disturbance. As a rule, each control steers one chain of states."""
+    problem, half = extent.problem, extent.half
+    given = trims.states[0][0], trims.controls[0][0], constant(problem.disturbances.middle, half)
+    slopes, _, pushes = (
+        part.nan_to_num(0.0, 0.0, 0.0) for part in jacobian(problem.dynamics, given)
+    )
+    coupling = (slopes * half / half[:, None]).abs() * extent.crossing_time
+    apart = 1 / (_BLOCKED + coupling + coupling.T).fill_diagonal_(math.inf)
+    apart = apart + 1e-9 * torch.arange(len(half)).to(half).maximum(
+        torch.arange(len(half))[:, None]
+    )
+    count = min(len(problem.controls), _MOST_GROUPS)
+    groups = [0]
+    if len(half) > 1:
+        tree = linkage(squareform(apart.fill_diagonal_(0).numpy(), checks=False), "single")
+        groups = (fcluster(tree, count, "maxclust") - 1).tolist()
+    pushed = (pushes.abs() / half[:, None]).argmax(0).tolist() if problem.disturbances else []
+    return (*groups, *(groups[axis] for axis in pushed))

@@ -1,0 +1,154 @@
+"""The making of a shield with tubes: find the ends, train the backups, fit W, tune."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from lightning.pytorch.loggers import Logger
+
+from frtcbf.barrier.backups import Backups
+from frtcbf.barrier.cbf import CBF
+from frtcbf.barrier.file import pack, unpack
+from frtcbf.learning.metrics import log_now
+from frtcbf.learning.settings import Settings
+from frtcbf.learning.tubes import ends, policies, tuning
+from frtcbf.learning.tubes.value import fit_value
+from frtcbf.problem import invariants
+from frtcbf.problem.problem import Problem
+from frtcbf.runs.state import RunState
+from frtcbf.shield.engines import start_engine
+from frtcbf.shield.tube_constants import require_short_queue, tube_model
+from frtcbf.support import ranks, signals
+from frtcbf.support.devices import threads
+from frtcbf.support.errors import InputError
+from frtcbf.support.progress_bars import progress_bar
+from frtcbf.support.tensors import Random
+from frtcbf.symbolic.graph import in_order
+
+# Up to so many states and operations in f, the proof that rests on W ends in minutes.
+_BARRIER_STATES, _BARRIER_OPERATIONS = 4, 150
+_PATIENCE = 3.0  # the longest rollout of a plan, over one of training
+_TUNED_ON = 512
+NO_END = "no state was found in X at which the system can rest, or orbit, with control to spare"
+NOT_HELD = "no feedback was found that provably holds a rest or an orbit under this loop"
+
+
+def shield_kinds(problem: Problem, settings: Settings) -> tuple[str, ...]:
+    """Those that a run makes."""
+    if problem.loop is None or settings.shield == "barrier":
+        return ("barrier",)
+    is_small = len(problem.domain) <= _BARRIER_STATES
+    is_small &= len(in_order(invariants.expressions_of(problem))) <= _BARRIER_OPERATIONS
+    if settings.shield == "tubes" or not is_small:
+        require_short_queue(problem)
+        return ("tubes",)
+    try:
+        require_short_queue(problem)
+    except InputError:
+        return ("barrier",)
+    return "barrier", "tubes"
+
+
+def tube_shield(state: RunState) -> CBF | None:
+    """That of `make_tubes`, with the verdict `unknown`."""
+    made = state.progress.tubes
+    return (
+        CBF(unpack(made), state.problem, backups=Backups.unpack(made["backups"])) if made else None
+    )
+
+
+def make_tubes(state: RunState, loggers: Sequence[Logger]) -> None:
+    """It leaves them in the run's progress. Without `loggers`, its steps are not the run's."""
+    progress = state.progress
+    if progress.tubes and not progress.tubes["cut"]:
+        return
+    if loggers:
+        progress.total_steps = 0  # one that was cut short starts anew
+    state.save()
+    made = ranks.from_first(lambda: _Making(state, loggers).run())
+    state.stop_if_signalled()
+    progress.tubes = made
+    if loggers:
+        progress.total_steps = made["steps"]
+    state.save()
+
+
+class _Making:
+    """All of it is on the CPU of rank 0, since its networks are small."""
+
+    def __init__(self, state: RunState, loggers: Sequence[Logger]) -> None:
+        self.state, self.loggers, self.settings = state, loggers, state.settings
+        self.geometry, self.steps, self.cut = state.experiment.geometry, 0, ""
+
+    def _random(self, purpose: str, dtype: torch.dtype = torch.float64) -> Random:
+        return Random("tubes", purpose, self.settings.seed, dtype=dtype)
+
+    def run(self) -> dict[str, Any]:
+        extent, problem = self.geometry.extent, self.state.problem
+        assert problem.loop is not None
+        trims = ends.find_trims(extent)
+        with threads(1):
+            training = policies.BackupTraining(
+                extent,
+                trims or ends.no_trims(extent),
+                self._random("policies", self.state.experiment.dtype),
+            )
+            if trims:
+                self._train(training)
+            if signals.received():
+                return {}
+            barrier = fit_value(training, min(self.steps, 400), self._random("value"))
+            x = torch.cat(
+                [self.geometry.initial_points[: _TUNED_ON // 8], extent.samples[-_TUNED_ON:]]
+            )
+            x = x[training.values(x) > 0]
+        backups = Backups(
+            *(
+                tuple(part.tolist())
+                for part in (extent.center, extent.half, ends.usual_rates(extent))
+            ),
+            groups=ends.coupled_groups(extent, training.trims),
+            seconds=_PATIENCE * training.steps * training.dt,
+            ends=training.ends,
+            tuning=tuning.first_guess(extent, problem.loop.dt),
+            policies=training.policies(),
+        )
+        tuned = trims and self._tune(CBF(barrier, problem, backups=backups), trims, x)
+        return pack(barrier) | {
+            "backups": dataclasses.replace(backups, tuning=tuned or backups.tuning).pack(),
+            "failure": "" if tuned else NOT_HELD if trims else NO_END,
+            "steps": self.steps,
+            "cut": self.cut,
+            "saved": training.values(extent.samples[:4096]) > 0,
+        }
+
+    def _train(self, training: policies.BackupTraining) -> None:
+        trainer, every = self.settings.trainer, self.settings.logger.every
+        iterations = min(training.iterations, trainer.max_steps or training.iterations)
+        if iterations < training.iterations:
+            self.cut = f"trainer.max_steps={iterations} was reached"
+        with progress_bar("backup policy", iterations, trainer.progress_bar) as bar:
+            for terms in training.optimise(self.geometry.points, iterations):
+                self.steps += 1
+                bar.update()
+                if self.steps % every == 0:
+                    metrics = {f"loss/{name}": term for name, term in terms.items()}
+                    log_now(self.loggers, metrics | {"loss/total": sum(terms.values())}, self.steps)
+                if self.state.is_late():
+                    self.cut = f"trainer.max_seconds={self.state.seconds:g} ran out"
+                if self.state.is_late() or signals.received():
+                    return
+
+    def _tune(self, cbf: CBF, trims: ends.Trims, x: torch.Tensor) -> tuning.Tuning | None:
+        engine = start_engine(tube_model(cbf, geometry=self.geometry))
+        rests, random = trims.states[0], self._random("tuning")
+        rests = rests[torch.tensor([0, 0.1, 0.2, 0.4]).mul(len(rests)).long()]
+        x = x[random.uniform(len(x)).argsort()]
+        with progress_bar("tuning the tubes", None, self.settings.trainer.progress_bar) as bar:
+
+            def goes_on() -> bool:
+                bar.update()
+                return not signals.received()
+
+            return tuning.tune(engine, self.geometry.extent, rests, x, random, goes_on)

@@ -1,0 +1,165 @@
+"""The proof of a plan: its tube stays in X, and ends in a set that each lap returns into."""
+
+from frtcbf.codegen.portable import Reals, Table, reals
+from frtcbf.shield.core.flow import Step
+from frtcbf.shield.core.model import Model
+from frtcbf.shield.core.tubes import laps, sets
+from frtcbf.shield.core.tubes.matrices import assign_matrix, sandwich
+from frtcbf.shield.core.tubes.plans import Knob, Node, Plan, ball_distance, deviation
+from frtcbf.shield.core.tubes.regulator import linearise, riccati
+from frtcbf.shield.core.tubes.stepping import coast, feed_back, hold
+from frtcbf.shield.core.zonotopes import Zonotope
+
+SIZES, ROUNDS = 3, 6  # of the end that are tried, and of fitting each to its own errors
+SMALLER = 0.3  # each size, over the one before
+_SPARE = 1.3  # times the errors of the last round, since a larger set has larger ones
+
+
+class Work:
+    def __init__(self, model: Model) -> None:
+        self.step, self.passes = Step(model), 0
+        self.states, self.spare, self.point = Zonotope(model), Zonotope(model), Zonotope(model)
+
+
+def _pass(model: Model, work: Work, plan: Plan, node: Node, balls: Table, count: int) -> bool:
+    work.passes += 1
+    is_clear = coast(model, work.step, work.states, plan, node, True)
+    return is_clear and ball_distance(model, node.low, node.high, balls, count) > 0
+
+
+def _offset(model: Model, states: Zonotope, end: Zonotope, off: Reals) -> None:
+    """From the end's centre to the set's. What that rounds goes into the set's box."""
+    deviation(model, off, states.center, end.center)
+    for i in range(model.carried):
+        period = model.period[i] if i < model.states else 0.0
+        states.box[i] += model.rounding * (abs(off[i]) + period)
+
+
+def _go_round(
+    model: Model, work: Work, plan: Plan, leak: float, is_aligned: bool, balls: Table, count: int
+) -> bool:
+    """One lap from the end, to a set with the same centre; if `is_aligned`, the same generators."""
+    states, off = work.states, reals(model.rows)
+    sets.assign_set(model, states, plan.end)
+    for call in range(model.lap):
+        node = plan.lap[call]
+        if not (
+            feed_back(model, states, node, False) and _pass(model, work, plan, node, balls, count)
+        ):
+            return False
+        if call + 1 == model.lap:
+            _offset(model, states, plan.end, off)
+            for i in range(model.carried):
+                states.center[i], states.box[i] = plan.end.center[i], states.box[i] + abs(off[i])
+            if is_aligned:
+                sets.align(model, states, plan.end.generators, plan.cost)
+        sets.absorb(model, states, plan.cost, leak)
+    return True
+
+
+def _new_errors(
+    model: Model, out: Zonotope, around: Table, before: Zonotope, after: Zonotope
+) -> None:
+    """What a lap added to each ellipsoid."""
+    for group in range(model.groups):
+        added = out.parts[group].shape
+        sandwich(model, added, around, before.parts[group].shape)
+        for i in range(model.rows * model.rows):
+            added[i] = after.parts[group].shape[i] - added[i]
+
+
+def _has_returned(model: Model, states: Zonotope, end: Zonotope) -> bool:
+    centered = reals(model.rows)
+    for group in range(model.groups):
+        if not sets.holds(model, end.parts[group].shape, states.parts[group].shape, centered):
+            return False
+    return True
+
+
+def _close(model: Model, tuning: Table, work: Work, plan: Plan, balls: Table, count: int) -> bool:
+    """Find a set that a lap maps into itself. The larger it is, the shorter the stem."""
+    around, least = reals(model.rows * model.rows), Zonotope(model)
+    laps.lay_lap(model, work.step, work.point, plan)
+    laps.regulate_lap(model, tuning, work.step, work.point, plan, around)
+    end, errors, size, leak = plan.end, work.spare, tuning[Knob.SIZE], laps.leak(tuning)
+    sets.empty(model, end, plan.lap[0].reference)
+    for _ in range(1 + model.young // model.block // model.lap):  # until all generators are in use
+        if not _go_round(model, work, plan, leak, False, balls, count):
+            return False
+        _new_errors(model, least, around, end, work.states)
+        sets.assign_set(model, end, work.states)
+    for _ in range(SIZES):
+        sets.assign_set(model, errors, least)
+        for _turn in range(ROUNDS):
+            for group in range(model.groups):
+                shape = end.parts[group].shape
+                assign_matrix(model, shape, _SPARE, errors.parts[group].shape)
+                laps.allowance(model, tuning, plan, group, size, shape)
+                laps.lyapunov(model, around, shape)
+            if not _go_round(model, work, plan, leak, True, balls, count):
+                break
+            if _has_returned(model, work.states, end):
+                return True
+            _new_errors(model, errors, around, end, work.states)
+        size *= SMALLER
+    return False
+
+
+def start(model: Model, states: Zonotope, rows: Table, radius: Table, control: Table) -> None:
+    """The set after a call whose control is given."""
+    sets.empty(model, states, rows)
+    for i in range(model.states):
+        states.generators[i * model.columns + i] = radius[i]
+    hold(model, states, control)
+
+
+def _regulate(model: Model, tuning: Table, work: Work, plan: Plan) -> None:
+    cost, motion = reals(model.rows * model.rows), reals(model.rows * model.rows)
+    assign_matrix(model, cost, 1.0, plan.cost)
+    for back in range(1, plan.rollout):
+        node, later = plan.stem[plan.rollout - back], plan.stem[plan.rollout - back + 1]
+        linearise(model, work.step, work.point, plan, node, later, motion)
+        riccati(model, tuning, motion, node, cost)
+    for i in range(model.controls * model.carried):
+        plan.stem[0].gain[i] = 0.0
+
+
+def _copy_node(model: Model, out: Node, node: Node) -> None:
+    for i in range(model.rows):
+        out.reference[i] = node.reference[i]
+    for j in range(model.controls):
+        out.control[j] = node.control[j]
+    for i in range(model.controls * model.carried):
+        out.gain[i] = node.gain[i]
+
+
+def _has_arrived(model: Model, work: Work, plan: Plan) -> bool:
+    off, states = reals(model.rows), work.spare
+    sets.assign_set(model, states, work.states)
+    _offset(model, states, plan.end, off)
+    return sets.lies_in(model, states, off, plan.end, plan.cost)
+
+
+def prove(
+    model: Model, tuning: Table, work: Work, plan: Plan, radius: Table, balls: Table, count: int
+) -> bool:
+    """Complete a plan that is rolled out, for all states within `radius` of its start."""
+    if not _close(model, tuning, work, plan, balls, count):
+        return False
+    _regulate(model, tuning, work, plan)
+    start(model, work.states, plan.stem[0].reference, radius, plan.stem[0].control)
+    for call in range(model.longest_stem):
+        node, share = plan.stem[call], 0.0
+        if call >= plan.rollout:  # the lap's own feedback takes it the rest of the way
+            phase, share = (call - plan.rollout) % model.lap, laps.leak(tuning)
+            if phase == 0 and _has_arrived(model, work, plan):
+                plan.length, plan.next = call, 0
+                return True
+            _copy_node(model, node, plan.lap[phase])
+        if call > 0:
+            sets.absorb(model, work.states, plan.cost, share)
+            if not feed_back(model, work.states, node, True):
+                return False
+        if not _pass(model, work, plan, node, balls, count):
+            return False
+    return False

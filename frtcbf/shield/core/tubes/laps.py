@@ -1,0 +1,152 @@
+"""Choosing a plan's end: a rest or an orbit near where its rollout stops, and the feedback there."""
+
+from frtcbf.codegen.portable import Reals, Table, exp, reals
+from frtcbf.shield.core.backup import admit
+from frtcbf.shield.core.flow import Step
+from frtcbf.shield.core.model import Model
+from frtcbf.shield.core.tubes.matrices import (
+    assign_matrix,
+    cholesky,
+    diagonal,
+    sandwich,
+    solve,
+    times,
+)
+from frtcbf.shield.core.tubes.plans import Knob, Plan
+from frtcbf.shield.core.tubes.regulator import differentiate, linearise, riccati
+from frtcbf.shield.core.tubes.rollout import after_call, drift
+from frtcbf.shield.core.tubes.stepping import call_matrix
+from frtcbf.shield.core.zonotopes import Zonotope, wrapped
+
+NEWTON_STEPS, DOUBLINGS, MOST_RICCATI_STEPS = 4, 10, 400
+_CONTROL_FREEDOM = 30.0  # moving a control is cheap, so the state moves no more than it must
+_DAMPING = 1e-5  # for a state whose rate nothing can change
+_FOREIGN = 0.05
+_MEMORY = 3.0  # time constants, after which Riccati's equation has forgotten how it started
+
+
+def _newton(
+    model: Model, step: Step, point: Zonotope, plan: Plan, x: Reals, control: Reals
+) -> None:
+    """The shortest step toward the steady rates."""
+    slopes, normal = reals(model.rows * model.rows), reals(model.rows * model.rows)
+    miss, freedom = reals(model.rows), reals(model.rows)
+    differentiate(model, step, point, plan, x, control)
+    for k in range(model.first_push):
+        freedom[k] = (
+            model.scale[k]
+            if k < model.states
+            else _CONTROL_FREEDOM * model.control_half[k - model.states]
+        )
+    for i in range(model.states):
+        f, weight = step.values[model.derivatives[i]], model.is_steady[i] / model.usual_rates[i]
+        miss[i] = weight * (f.value - model.steady_rates[plan.backup * model.states + i])
+        for k in range(model.first_push):
+            slopes[i * model.rows + k] = weight * f.slope[k] * freedom[k]
+        for other in range(i + 1):
+            for k in range(model.first_push):
+                normal[i * model.rows + other] += (
+                    slopes[i * model.rows + k] * slopes[other * model.rows + k]
+                )
+        normal[i * model.rows + i] += _DAMPING + model.rounding * normal[i * model.rows + i]
+    if cholesky(model, normal, model.states):
+        solve(model, normal, model.states, miss)
+        for i in range(model.states):
+            for k in range(model.states):
+                x[k] -= freedom[k] * slopes[i * model.rows + k] * miss[i]
+            for k in range(model.states, model.first_push):
+                control[k - model.states] -= freedom[k] * slopes[i * model.rows + k] * miss[i]
+
+
+def lay_lap(model: Model, step: Step, point: Zonotope, plan: Plan) -> None:
+    """Its references and controls."""
+    x, control = reals(model.states), reals(model.controls)
+    rows, rates = reals(model.rows), reals(model.states)
+    for i in range(model.states):
+        x[i] = plan.stem[plan.rollout].reference[i]
+    for j in range(model.controls):
+        control[j] = plan.stem[plan.rollout].control[j]
+    for _ in range(NEWTON_STEPS):
+        _newton(model, step, point, plan, x, control)
+    admit(model, control)
+    for call in range(model.lap):
+        node = plan.lap[call]
+        for i in range(model.carried):
+            node.reference[i] = (
+                wrapped(model, i, x[i])
+                if i < model.states
+                else control[(i - model.states) % model.controls]
+            )
+        for j in range(model.controls):
+            node.control[j] = control[j]
+        after_call(model, rows, node.reference, control)
+        drift(model, plan, rows, rates)
+        for i in range(model.states):  # a trim that is unstable would not keep itself
+            is_held = (
+                model.is_steady[i] == 1 and model.steady_rates[plan.backup * model.states + i] == 0
+            )
+            x[i] = x[i] if is_held else rows[i]
+
+
+def leak(tuning: Table) -> float:
+    """The weight of a call's new errors in the ellipsoid, in the lap and on the way into it."""
+    return 1 - exp(-2 * tuning[Knob.LEAK] * tuning[Knob.RATE])
+
+
+def regulate_lap(
+    model: Model, tuning: Table, step: Step, point: Zonotope, plan: Plan, around: Reals
+) -> None:
+    """Set its gains. `around` is what a lap does to the ellipsoid's axes, the leak included."""
+    motion, call = reals(model.rows * model.rows), reals(model.rows * model.rows)
+    diagonal(model, plan.cost, 0.0)
+    diagonal(model, around, 1.0)
+    settling = 0
+    for _ in range(MOST_RICCATI_STEPS):
+        settling += settling * tuning[Knob.RATE] < _MEMORY
+    for back in range(settling + model.lap):
+        index = (settling + model.lap - 1 - back) % model.lap
+        node = plan.lap[index]
+        if back == 0 or model.lap > 1:
+            linearise(model, step, point, plan, node, plan.lap[(index + 1) % model.lap], motion)
+        riccati(model, tuning, motion, node, plan.cost)
+        if back >= settling:
+            call_matrix(model, call, node.gain)
+            times(model, around, around, motion)
+            times(model, around, around, call)
+            assign_matrix(model, around, exp(tuning[Knob.LEAK] * tuning[Knob.RATE]), around)
+
+
+def lyapunov(model: Model, around: Table, shape: Reals) -> None:
+    """Replace what one lap adds to an ellipsoid by what all laps add up to."""
+    power, square = reals(model.rows * model.rows), reals(model.rows * model.rows)
+    assign_matrix(model, power, 1.0, around)
+    for _ in range(DOUBLINGS):
+        sandwich(model, square, power, shape)
+        is_done = True
+        for i in range(model.carried):
+            is_done = is_done and square[i * model.rows + i] < 0.01 * shape[i * model.rows + i]
+        for i in range(model.rows * model.rows):
+            shape[i] += square[i]
+        if is_done:
+            return
+        times(model, square, power, power)
+        assign_matrix(model, power, 1.0, square)
+
+
+def allowance(
+    model: Model, tuning: Table, plan: Plan, group: int, size: float, shape: Reals
+) -> None:
+    """Add errors that no lap makes, so that the end has room for a stem to arrive in.
+
+    They cost the same along each row of the group, and far less along the others.
+    """
+    each = size * size * min(model.lap * leak(tuning), 1.0) / (2 * tuning[Knob.RATE])
+    for i in range(model.carried):
+        cost, is_own = (
+            plan.cost[i * model.rows + i],
+            i < model.states and model.group_of[i] == group,
+        )
+        if i >= model.states:  # a control that no longer acts has no cost
+            half = model.control_half[(i - model.states) % model.controls]
+            cost += 1 / (half * half) if half > 0 else 1.0
+        shape[i * model.rows + i] += each * (1.0 if is_own else _FOREIGN) / cost

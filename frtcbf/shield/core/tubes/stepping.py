@@ -1,0 +1,191 @@
+"""One call of a plan and the motion until the next, for a set of the loop's states."""
+
+from frtcbf.codegen.portable import Reals, Table, isfinite, reals, sqrt
+from frtcbf.shield.core import forms
+from frtcbf.shield.core.flow import Step, iterate, stays_in_constraint
+from frtcbf.shield.core.model import Model
+from frtcbf.shield.core.tubes.matrices import diagonal
+from frtcbf.shield.core.tubes.plans import Node, Plan, deviation
+from frtcbf.shield.core.tubes.sets import age, row_reach, transform
+from frtcbf.shield.core.zonotopes import Zonotope, gap, support, wrapped
+
+
+def call_matrix(model: Model, out: Reals, gain: Table) -> None:
+    """What a call does to the rows: the queue moves on, and the feedback comes first in it."""
+    diagonal(model, out, 0.0)
+    for i in range(model.carried):
+        out[(i if i < model.states else i + model.controls) * model.rows + i] = 1.0
+        for j in range(model.controls):
+            out[(model.states + j) * model.rows + i] = gain[j * model.carried + i]
+
+
+def _admissible_share(
+    model: Model, planned: Table, shift: Table, spread: Table, slack: Table
+) -> float:
+    """The share of the feedback that keeps the control in its set. Below 0 if there is none."""
+    share, used, wanted = 1.0, 0.0, 0.0
+    for j in range(model.controls):
+        half = model.control_half[j]
+        if half == 0:  # it has no gain
+            continue
+        above = model.control_high[j] - planned[j] - slack[j]
+        below = planned[j] - model.control_low[j] - slack[j]
+        if not (above > 0 and below > 0 and isfinite(shift[j] + spread[j])):
+            return -1.0
+        share = min(share, above / max(shift[j] + spread[j], above))
+        share = min(share, below / max(spread[j] - shift[j], below))
+        offset = (abs(planned[j] - model.control_middle[j]) + slack[j]) / half
+        more = (abs(shift[j]) + spread[j]) / half
+        used, wanted = used + offset * offset, wanted + more * more
+    if model.has_round_controls:
+        share = min(share, (1 - model.set_rounding - sqrt(used)) / sqrt(wanted + model.tiny))
+    return share
+
+
+def feed_back(model: Model, states: Zonotope, node: Node, may_weaken: bool) -> bool:
+    """Make the call, after `absorb`. Where its control could leave the set, the gain is weakened."""
+    matrix, off = reals(model.rows * model.rows), reals(model.rows)
+    shift, spread, rounded = reals(model.controls), reals(model.controls), reals(model.controls)
+    slack = reals(model.controls)
+    deviation(model, off, states.center, node.reference)
+    for i in range(model.carried):
+        size = row_reach(model, states, i)
+        if i < model.states:
+            size += model.error[i]
+            # Or else the measurement could seem to lie the other way round.
+            if model.period[i] > 0 and not abs(off[i]) + size < 0.49 * model.period[i]:
+                return False
+            size += 4 * model.period[i]
+        size += abs(states.center[i]) + abs(node.reference[i])
+        for j in range(model.controls):
+            shift[j] += node.gain[j * model.carried + i] * off[i]
+            rounded[j] += abs(node.gain[j * model.carried + i]) * size
+    age(model, states)
+    call_matrix(model, matrix, node.gain)
+    transform(model, states, matrix)
+    for back in range(model.carried - model.states):
+        states.center[model.rows - 1 - back] = states.center[model.carried - 1 - back]
+    for j in range(model.controls):
+        row = model.states + j
+        for i in range(model.states):
+            noise = node.gain[j * model.carried + i] * model.error[i]
+            states.generators[row * model.columns + i] = noise
+        states.box[row] += model.rounding * (rounded[j] + abs(node.control[j]))
+        spread[j] = (row_reach(model, states, row) + model.rounding * abs(shift[j])) * (
+            1 + model.set_rounding
+        )
+        slack[j] = 4 * model.rounding * (abs(model.control_middle[j]) + model.control_half[j])
+    share = _admissible_share(model, node.control, shift, spread, slack)
+    if not (share == 1 or (may_weaken and share >= 0)):
+        return False
+    for j in range(model.controls):
+        states.center[model.states + j] = node.control[j] + share * shift[j]
+    if share < 1:
+        _weaken(model, states, node, share)
+    return True
+
+
+def _weaken(model: Model, states: Zonotope, node: Node, share: float) -> None:
+    for j in range(model.controls):
+        row = model.states + j
+        states.box[row] = share * states.box[row] + model.rounding * abs(node.control[j])
+        for i in range(model.carried):
+            node.gain[j * model.carried + i] *= share
+        for i in range(model.columns):
+            states.generators[row * model.columns + i] *= share
+        for group in range(model.groups):
+            shape = states.parts[group].shape
+            for i in range(model.rows):
+                shape[row * model.rows + i] *= share
+                shape[i * model.rows + row] *= share
+                shape[i * model.rows + i] *= 1 + model.rows * model.rounding
+
+
+def hold(model: Model, states: Zonotope, control: Table) -> None:
+    """Make a call whose control is known, from a set in which the queue is known too."""
+    for back in range(model.carried - model.states):
+        states.center[model.rows - 1 - back] = states.center[model.carried - 1 - back]
+    for j in range(model.controls):
+        states.center[model.states + j] = control[j]
+
+
+def _load_inputs(model: Model, step: Step, states: Zonotope, plan: Plan, stretch: int) -> None:
+    """Under jitter the control is the mean of two, plus or minus half of their difference."""
+    apart = reals(model.rows)
+    for i in range(model.states):
+        states.radius[i] = row_reach(model, states, i)
+    for j in range(model.controls):
+        symbol = model.states + j
+        new = symbol + model.newest[stretch] * model.controls
+        old = symbol + model.oldest[stretch] * model.controls
+        middle, doubt = (states.center[new] + states.center[old]) / 2, 0.0
+        radius = row_reach(model, states, new)
+        if old > new:
+            radius = (radius + row_reach(model, states, old)) / 2
+            apart[new], apart[old] = 0.5, -0.5
+            doubt = support(model, states, apart, model.rows) + model.set_rounding * radius
+            apart[new], apart[old] = 0.0, 0.0
+        for age in range(model.newest[stretch] + 1, model.oldest[stretch]):
+            row = symbol + age * model.controls
+            far = abs(states.center[row] - middle) + row_reach(model, states, row) + radius
+            doubt = max(doubt, far)
+        control, states.radius[symbol] = step.values[symbol], radius
+        forms.variable(model, control, symbol, middle, radius, doubt + model.actuation[j])
+        if model.has_jitter:
+            change = (states.center[new] - states.center[old]) / 2
+            control.slope[model.symbols - 1], states.radius[model.symbols - 1] = change, 1.0
+            forms.finish(model, control, control.error, control.size + abs(change))
+    for j in range(model.disturbances):
+        symbol = model.first_push + j
+        states.radius[symbol] = plan.push_half[j]
+        forms.variable(model, step.values[symbol], symbol, plan.push[j], plan.push_half[j], 0.0)
+
+
+def _move(model: Model, step: Step, states: Zonotope, stretch: int, column: int) -> None:
+    matrix = reals(model.rows * model.rows)
+    for i in range(model.states, model.rows):
+        matrix[i * model.rows + i] = 1.0
+    for i in range(model.states):
+        for k in range(model.states):
+            matrix[i * model.rows + k] = step.ends[i].slope[k]
+        for k in range(model.states, model.first_push):
+            half = step.ends[i].slope[k] / 2
+            matrix[i * model.rows + k + model.newest[stretch] * model.controls] += half
+            matrix[i * model.rows + k + model.oldest[stretch] * model.controls] += half
+    transform(model, states, matrix)
+    for i in range(model.states):
+        end = step.ends[i]
+        states.center[i] = wrapped(model, i, end.value)
+        states.box[i] += end.error + model.rounding * (end.size + model.period[i])
+        for k in range(model.first_push, model.symbols):
+            place = i * model.columns + column + k - model.first_push
+            states.generators[place] = end.slope[k] * states.radius[k]
+
+
+def coast(model: Model, step: Step, states: Zonotope, plan: Plan, node: Node, check: bool) -> bool:
+    """From a call to the next. It leaves in the node a box around the path.
+
+    False if the path cannot be enclosed, or with `check` may leave X. The disturbances take the
+    generators after those of `feed_back`.
+    """
+    column = model.states
+    for i in range(model.states):
+        node.low[i], node.high[i] = states.center[i], states.center[i]
+    for stretch in range(model.next_call + 1):
+        for _ in range(model.substeps[stretch]):
+            _load_inputs(model, step, states, plan, stretch)
+            if not iterate(model, step, states, model.seconds[stretch] / model.substeps[stretch]):
+                return False
+            if check and not stays_in_constraint(model, step, states):
+                return False
+            for i in range(model.states):
+                middle, far = step.path[i].value, forms.reach(model, step.path[i], states.radius)
+                if model.period[i] > 0:
+                    middle = node.low[i] + gap(model, i, middle, node.low[i])
+                node.low[i], node.high[i] = (
+                    min(node.low[i], middle - far),
+                    max(node.high[i], middle + far),
+                )
+            _move(model, step, states, stretch, column)
+            column += model.symbols - model.first_push
+    return True
