@@ -46,7 +46,9 @@ def verify(config: Config) -> int:
         result = verdict.to_result(problem) | {"changed": problem.differences(cbf.problem)}
         changed = [("changed", ", ".join(result["changed"]))] if result["changed"] else []
         if save is not None and verdict.is_valid:
-            CBF(cbf.barrier, problem, verdict.verdict, problem.loop and cbf.backups).save(save)
+            CBF(cbf.barrier, problem, verdict.verdict, cbf.backups if problem.loop else None).save(
+                save
+            )
             changed.append(("saved", f"{save} has the barrier with this problem and verdict"))
         print(as_text([*describe_result(result), *changed]))
         if out is not None:

@@ -20,6 +20,11 @@ def reals(count: int) -> Reals:
     return [0.0] * count
 
 
+def scratch(count: int) -> Reals:
+    """For entries that are written before they are read, which spares C the zeroing."""
+    return [NAN] * count
+
+
 def _total(function: Callable[..., float], overflow: float = NAN) -> Callable[..., float]:
     def call(*arguments: float) -> float:
         try:

@@ -196,7 +196,8 @@ class _Function:
             kind, count = made
             self.types[target.id] = kind
             self.declared.append(f"{kind.removesuffix(' *')} {target.id}[{count}];")
-            return [f"memset({target.id}, 0, sizeof {target.id});"]
+            is_zeroed = not ast.unparse(value).startswith("scratch(")
+            return [f"memset({target.id}, 0, sizeof {target.id});"] * is_zeroed
         text, kind = self.expression(value)
         if isinstance(target, ast.Name) and target.id not in self.types:
             self.types[target.id] = kind
@@ -208,7 +209,7 @@ class _Function:
     def storage(self, value: ast.expr) -> Typed | None:
         """The type and the length of what is made. An object is an array of one, so a pointer."""
         match value:
-            case ast.Call(ast.Name("reals"), [count]):
+            case ast.Call(ast.Name("reals" | "scratch"), [count]):
                 return "double *", self.plain(count)
             case ast.Call(ast.Name(name)) if isinstance(self.scope.get(name), type):
                 return self.whole.structure(self.scope[name]), "1"

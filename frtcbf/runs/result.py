@@ -123,7 +123,7 @@ def _choose(
         room = Room(cbf, geometry) if cbf.problem.loop and verdict.is_valid else None
         if not (room and by_tubes and by_tubes.share > _WORTH_TUBES * room.share):
             cbf.backups = tubes.backups if tubes and room and by_tubes else None
-            verdict.shield = room and room.figures()
+            verdict.shield = room.figures() if room else None
             return cbf, verdict, room, by_tubes if room else None
     assert tubes is not None and by_tubes is not None
     verdict = tube_verdict(by_tubes)

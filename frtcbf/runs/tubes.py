@@ -28,7 +28,6 @@ from frtcbf.symbolic.graph import in_order
 
 # Up to so many states and operations in f, the proof that rests on W ends in minutes.
 _BARRIER_STATES, _BARRIER_OPERATIONS = 4, 150
-_PATIENCE = 3.0  # the longest rollout of a plan, over one of training
 _TUNED_ON = 512
 NO_END = "no state was found in X at which the system can rest, or orbit, with control to spare"
 NOT_HELD = "no feedback was found that provably holds a rest or an orbit under this loop"
@@ -86,7 +85,6 @@ class _Making:
 
     def run(self) -> dict[str, Any]:
         extent, problem = self.geometry.extent, self.state.problem
-        assert problem.loop is not None
         trims = ends.find_trims(extent)
         with threads(1):
             training = policies.BackupTraining(
@@ -103,17 +101,7 @@ class _Making:
                 [self.geometry.initial_points[: _TUNED_ON // 8], extent.samples[-_TUNED_ON:]]
             )
             x = x[training.values(x) > 0]
-        backups = Backups(
-            *(
-                tuple(part.tolist())
-                for part in (extent.center, extent.half, ends.usual_rates(extent))
-            ),
-            groups=ends.coupled_groups(extent, training.trims),
-            seconds=_PATIENCE * training.steps * training.dt,
-            ends=training.ends,
-            tuning=tuning.first_guess(extent, problem.loop.dt),
-            policies=training.policies(),
-        )
+        backups = training.backups()
         tuned = trims and self._tune(CBF(barrier, problem, backups=backups), trims, x)
         return pack(barrier) | {
             "backups": dataclasses.replace(backups, tuning=tuned or backups.tuning).pack(),
@@ -143,8 +131,8 @@ class _Making:
     def _tune(self, cbf: CBF, trims: ends.Trims, x: torch.Tensor) -> tuning.Tuning | None:
         engine = start_engine(tube_model(cbf, geometry=self.geometry))
         rests, random = trims.states[0], self._random("tuning")
-        rests = rests[torch.tensor([0, 0.1, 0.2, 0.4]).mul(len(rests)).long()]
-        x = x[random.uniform(len(x)).argsort()]
+        others = random.choice(rests[: 1 + len(rests) * 9 // 10], 64)
+        rests, x = torch.cat([rests[:1], others]), x[random.uniform(len(x)).argsort()]
         with progress_bar("tuning the tubes", None, self.settings.trainer.progress_bar) as bar:
 
             def goes_on() -> bool:

@@ -17,7 +17,6 @@ from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.loop import ControlLoop, actuation_error
 from frtcbf.problem.problem import Problem
 from frtcbf.problem.scales import Scales
-from frtcbf.problem.sets import intersection, sides
 from frtcbf.problem.symbolic_dynamics import SymbolicDynamics
 from frtcbf.shield.core.model import LINE, Model
 from frtcbf.shield.tape import ShieldTape
@@ -95,7 +94,6 @@ def _spaces(model: Model, problem: Problem, shape: Architecture, precision: int)
 
 def _programs(model: Model, geometry: Geometry, shape: Architecture, f: Program) -> None:
     problem, domain = geometry.problem, geometry.problem.domain
-    walls = [side for i in domain.walls for side in sides(domain, i, domain.low[i], domain.high[i])]
     scaled = [
         (symbol(name) - center) * (1 / scale)
         for name, center, scale in zip(shape.states, shape.center, shape.scale, strict=True)
@@ -107,7 +105,7 @@ def _programs(model: Model, geometry: Geometry, shape: Architecture, f: Program)
     tapes = [ShieldTape(inputs, model.largest) for _ in range(4)]
     results = (
         tapes[0].results(f, inputs),
-        [tapes[1].clearance(intersection(domain, [problem.constraint, *walls]))],
+        [tapes[1].clearance(problem.allowed)],
         tapes[2].results(Program(domain.names, features), model.states),
         tapes[3].results(geometry.extent.depth.program, model.states),
     )

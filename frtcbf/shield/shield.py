@@ -27,7 +27,7 @@ _DOUBLE = np.dtype(np.float64)
 class Tube(NamedTuple):
     """Row k of `low` and `high` bounds the state from k calls on until the next.
 
-    The last `lap` rows repeat for ever. Along a periodic state, bounds hold up to whole periods.
+    Of a whole tube, the last `lap` rows repeat for ever. Along a periodic state, bounds hold up to whole periods.
     """
 
     low: np.ndarray
@@ -162,22 +162,20 @@ class Shield:
             raise InputError(f"expected a row for each, not shape {balls.shape}", "obstacles")
         return balls.reshape(-1, len(entries))
 
-    def tube(self) -> Tube:
-        """Where the stored plan keeps the state, from the last call on."""
-        state = self.engine.state
+    def tube(self, calls: int | None = None) -> Tube:
+        """Where the stored plan keeps the state from the last call on; all of it, or so many calls."""
+        state, lap = self.engine.state, self.engine.model.lap if self.has_tubes else 0
         if not (self.has_tubes and state.memory.is_guaranteed):
             raise InputError(
                 "there is none; it takes a shield with tubes, after an ok call", "tube"
             )
-        plan, lap = state.plans[state.stored], self.engine.model.lap
-        nodes = [*plan.stem[: plan.length], *plan.lap]
-        if plan.last < plan.length:
-            nodes = nodes[plan.last :]
-        else:
-            nodes = nodes[plan.last :] + nodes[plan.length : plan.last]
-        low, high = (
-            np.array([list(getattr(node, end)) for node in nodes]) for end in Tube._fields[:2]
-        )
+        plan = state.plans[state.stored]
+        count = max(plan.length - plan.last, 0) + lap if calls is None else calls
+        nodes = [
+            plan.stem[call] if call < plan.length else plan.lap[(call - plan.length) % lap]
+            for call in range(plan.last, plan.last + count)
+        ]
+        low, high = (np.array([getattr(node, end)[:] for node in nodes]) for end in ("low", "high"))
         ignored = np.array(self.engine.model.is_ignored, dtype=bool)
         return Tube(np.where(ignored, -np.inf, low), np.where(ignored, np.inf, high), lap)
 

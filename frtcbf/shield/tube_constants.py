@@ -17,7 +17,7 @@ from frtcbf.symbolic.program import Program
 
 MOST_ROWS, MOST_CALLS = 96, 4000  # the work of a step grows with the cube of the former
 _PULL = 0.1  # the share of a sphere's radial error that is lost in one step
-_YOUNG = 3  # calls for which an error keeps its own generators
+_YOUNG = 2  # calls for which an error keeps its own generators
 _LANDING = 4.0  # time constants of the feedback, within which a tube must reach its end
 _SLIGHT = {32: 1e-5, 64: 1e-7}  # of X's half-width
 

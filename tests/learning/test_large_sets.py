@@ -283,9 +283,11 @@ def test_a_run_that_can_make_no_barrier_says_why(limit):
 )
 def test_a_small_set_is_explained_unless_it_was_asked_for(history, ending, cause):
     history = [("small", "proved"), *history]
-    assert cause in why_small(0.1, history, ending, frtcbf.Settings())
-    assert why_small(0.9, history, ending, frtcbf.Settings()) is None
-    assert why_small(0.1, history, ending, frtcbf.Settings(grow=False)) is None
+    subject, usual = named_problem("quadrotor_12d"), frtcbf.Settings()
+    assert cause in (reason := why_small(0.1, history, ending, usual, subject))
+    assert "loop.dt=0.01" in reason
+    assert why_small(0.9, history, ending, usual, subject) is None
+    assert why_small(0.1, history, ending, frtcbf.Settings(grow=False), subject) is None
 
 
 @pytest.mark.parametrize(

@@ -103,11 +103,12 @@ def barely_ok(plant, is_ok, count, random):
     return np.array(found)
 
 
-def roll(plant, guard, first, steps, random, gradient, nominal=None, is_calm=False):
+def roll(plant, guard, first, steps, random, gradient, nominal=None, is_calm=False, watch=None):
     """From the first measurements. `guard(measured, nominal)` gives controls, and which are ok.
 
     `gradient` points toward safety. Unless it `is_calm`, half of the rollouts get the worst bias,
     disturbance and control at each step, and the others extremes that change at random.
+    `watch` sees the true states after each substep.
     """
     count, (least, most) = len(first), (round(each / plant.dt * SUBSTEPS) for each in plant.delay)
     is_worst = np.arange(count)[:, None] % 2 == 0
@@ -138,6 +139,8 @@ def roll(plant, guard, first, steps, random, gradient, nominal=None, is_calm=Fal
                 u, acting = np.where(arrives[:, None], value, u), np.where(arrives, number, acting)
             x = np.where(log["left"][:, None], x, plant.step(x, u, d, plant.dt / SUBSTEPS))
             log["left"] |= ~plant.is_allowed(x)
+            if watch:
+                watch(x)
         for name, value in (("ok", ok), ("controls", given), ("states", x)):
             log[name].append(value)
     return {name: np.array(value) for name, value in log.items()}

@@ -17,7 +17,7 @@ from frtcbf.problem.extent import Extent
 from frtcbf.shield.core.tubes.rollout import LAP_POINTS
 from frtcbf.support.tensors import constant
 
-_STARTS = 128
+_STARTS = 96
 _BLOCKED = 1e-4  # a singular value of f's Jacobian, in halves of X and crossing times
 _STRONGEST = 0.85  # of a steady control, which must leave room for feedback
 _TURN_RATES = tuple(3 * 0.8**rung for rung in range(14))  # times the usual one, the fastest first
@@ -69,11 +69,13 @@ def _trims(extent: Extent, ends: Ends) -> tuple[Trims, float, Tensor]:
     """With the depth of the shallowest backup's best, and the Jacobians at the last one's."""
     controls, count = extent.problem.controls, len(extent.half)
     found, depth = Trims(ends, [], []), math.inf
-    starts = torch.cat([extent.center[None], extent.samples[:_STARTS].lerp(extent.center, 0.5)])
+    # In many states, each of a sample's is near its middle, so some are moved outward.
+    stretched = (extent.center.lerp(extent.samples[:_STARTS], factor) for factor in (0.5, 1, 1.6))
+    starts = extent.problem.domain.clamp(torch.cat([extent.center[None], *stretched]))
     for rates in steady_rates(extent, ends):
         mask = constant(ends.is_steady, starts)
         steady = _Steady(extent.problem, extent.half, 1 / extent.crossing_time, mask, rates)
-        points = steady.equilibria(torch.cat([starts, extent.samples[:_STARTS]]))
+        points = steady.equilibria(starts)
         points = points[(points[:, count:].abs() < _STRONGEST).all(-1)]
         x, u = points[:, :count] * extent.half, controls.from_unit(points[:, count:])
         depths, order = lap_distance(extent, ends, rates, x, u).sort(descending=True, stable=True)

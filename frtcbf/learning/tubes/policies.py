@@ -7,11 +7,19 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from frtcbf.barrier.backups import Backups
 from frtcbf.barrier.policy import GAIN, Policy
 from frtcbf.codegen.fusion import Fused
 from frtcbf.learning.guides.policies import LARGEST_MOVE, fastest_rate, taming
 from frtcbf.learning.optimizers import cycle, make_optimizer
-from frtcbf.learning.tubes.ends import Trims, lap_distance, steady_rates, usual_rates
+from frtcbf.learning.tubes.ends import (
+    Trims,
+    coupled_groups,
+    lap_distance,
+    steady_rates,
+    usual_rates,
+)
+from frtcbf.learning.tubes.tuning import first_guess
 from frtcbf.problem.extent import Extent
 from frtcbf.shield.core.tubes.rollout import STRENGTH
 from frtcbf.support.tensors import Random, constant, in_chunks
@@ -20,6 +28,7 @@ _ITERATIONS = 600
 _WIDTH, _STARTS = 48, 384
 _STEPS = (20, 32, 96)  # of a rollout: the fewest, the usual and the most
 _HORIZON = 0.6  # crossing times; for an orbit, laps
+_PATIENCE = 3.0  # the longest rollout of a plan, over one of training
 _LEARNING_RATE = 0.01
 _LOST = -0.4  # a distance from X beyond which a rollout no longer counts
 _TEMPERATURES = (0.2, 0.03)  # of the cost of leaving X, at the first iteration and the last
@@ -172,8 +181,18 @@ class BackupTraining:
 
         return in_chunks(value, x.to(self.weights[0]), 1024).to(x)
 
+    def backups(self) -> Backups:
+        """With a first guess at their tuning."""
+        extent, loop = self.extent, self.problem.loop
+        assert loop is not None
+        parts = extent.center, extent.half, usual_rates(extent)
+        origin, scale, rates = (tuple(part.tolist()) for part in parts)
+        groups, seconds = coupled_groups(extent, self.trims), _PATIENCE * self.steps * self.dt
+        tuning = first_guess(extent, loop.dt)
+        return Backups(origin, scale, rates, groups, seconds, self.ends, tuning, self._policies())
+
     @torch.no_grad()
-    def policies(self) -> tuple[Policy, ...]:
+    def _policies(self) -> tuple[Policy, ...]:
         first, offset, second, shift, last, direct, lean = self.weights
         last, direct = last @ self.mixing / GAIN, direct @ self.mixing / GAIN
         lean, found = (lean @ self.mixing + self.steady) / GAIN, []

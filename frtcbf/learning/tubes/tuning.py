@@ -55,12 +55,10 @@ def tune(
     if not passing:
         return None
     found = first_calls(engine, x[: _STATES[is_native] // 4], passing[0])
-    x = torch.cat(
-        [
-            rests[:4],
-            x[: min(_STATES[is_native], math.ceil(_MOST_PASSES / max(found.passes.mean(), 1)))],
-        ]
-    )
+    x = x[: min(_STATES[is_native], math.ceil(_MOST_PASSES / max(found.passes.mean(), 1)))]
+    # A robot spends its time near rest, where few samples of X lie.
+    x = torch.cat([x, rests[: 1 + len(x) // 5]])
+    x = x[random.uniform(len(x)).argsort()]
 
     def worth(tuning: Tuning, count: int = len(x)) -> float:
         found = first_calls(engine, x[:count], tuning)

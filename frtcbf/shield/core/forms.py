@@ -33,6 +33,14 @@ class Form:
 
 
 def spread(model: Model, slope: Table, radius: Table) -> float:
+    if model.has_tubes:  # in lanes, which a compiler can add side by side
+        lanes = reals(4)
+        for i in range(model.symbols // 4):
+            for lane in range(4):
+                lanes[lane] += abs(slope[4 * i + lane]) * radius[4 * i + lane]
+        for i in range(model.symbols // 4 * 4, model.symbols):
+            lanes[0] += abs(slope[i]) * radius[i]
+        return (lanes[0] + lanes[2]) + (lanes[1] + lanes[3])
     total = 0.0
     for i in range(model.symbols):
         total += abs(slope[i]) * radius[i]

@@ -1,6 +1,10 @@
 
 /* The shield. */
 
+#if defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 8 && defined(__AVX__)
+#pragma GCC optimize("no-loop-unroll-and-jam") /* it takes a matrix's row out of the registers */
+#endif
+
 ${core}
 void ${prefix}_shield_reset(${prefix}_shield_state *state, const double *held)
 {

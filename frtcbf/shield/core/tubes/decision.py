@@ -48,10 +48,13 @@ def _adopt(
     model: Model, state: State, work: Work, distance: float, radius: Table, balls: Table, count: int
 ) -> bool:
     """Store the plan that is rolled out, if it can be proved."""
-    plan = state.plans[1 - state.stored]
+    plan, stored = state.plans[1 - state.stored], state.plans[state.stored]
+    for i in range(model.rows * model.rows):  # a start for Riccati's equation
+        plan.cost[i] = stored.cost[i] if state.memory.is_guaranteed else 0.0
     if not (distance > 0 and prove(model, state.tuning, work, plan, radius, balls, count)):
         return False
     state.stored, state.memory.piece, state.memory.level = 1 - state.stored, plan.backup, distance
+    state.memory.is_guaranteed = True
     return True
 
 

@@ -4,7 +4,7 @@ from frtcbf.codegen.portable import Reals, Table, reals
 from frtcbf.shield.core.flow import Step
 from frtcbf.shield.core.model import Model
 from frtcbf.shield.core.tubes import laps, sets
-from frtcbf.shield.core.tubes.matrices import assign_matrix, sandwich
+from frtcbf.shield.core.tubes.matrices import Sparse, assign_matrix, gather, sandwich
 from frtcbf.shield.core.tubes.plans import Knob, Node, Plan, ball_distance, deviation
 from frtcbf.shield.core.tubes.regulator import linearise, riccati
 from frtcbf.shield.core.tubes.stepping import coast, feed_back, hold
@@ -61,9 +61,11 @@ def _new_errors(
     model: Model, out: Zonotope, around: Table, before: Zonotope, after: Zonotope
 ) -> None:
     """What a lap added to each ellipsoid."""
+    sparse = Sparse(model)
+    gather(model, sparse, around)
     for group in range(model.groups):
         added = out.parts[group].shape
-        sandwich(model, added, around, before.parts[group].shape)
+        sandwich(model, added, sparse, before.parts[group].shape)
         for i in range(model.rows * model.rows):
             added[i] = after.parts[group].shape[i] - added[i]
 
@@ -95,7 +97,7 @@ def _close(model: Model, tuning: Table, work: Work, plan: Plan, balls: Table, co
                 shape = end.parts[group].shape
                 assign_matrix(model, shape, _SPARE, errors.parts[group].shape)
                 laps.allowance(model, tuning, plan, group, size, shape)
-                laps.lyapunov(model, around, shape)
+            laps.lyapunov(model, around, end)
             if not _go_round(model, work, plan, leak, True, balls, count):
                 break
             if _has_returned(model, work.states, end):
@@ -115,11 +117,12 @@ def start(model: Model, states: Zonotope, rows: Table, radius: Table, control: T
 
 def _regulate(model: Model, tuning: Table, work: Work, plan: Plan) -> None:
     cost, motion = reals(model.rows * model.rows), reals(model.rows * model.rows)
+    turned = Sparse(model)
     assign_matrix(model, cost, 1.0, plan.cost)
     for back in range(1, plan.rollout):
         node, later = plan.stem[plan.rollout - back], plan.stem[plan.rollout - back + 1]
-        linearise(model, work.step, work.point, plan, node, later, motion)
-        riccati(model, tuning, motion, node, cost)
+        linearise(model, work.step, work.point, plan, node, later, motion, turned)
+        riccati(model, tuning, turned, node, cost)
     for i in range(model.controls * model.carried):
         plan.stem[0].gain[i] = 0.0
 

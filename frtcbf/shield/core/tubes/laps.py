@@ -1,28 +1,30 @@
 """Choosing a plan's end: a rest or an orbit near where its rollout stops, and the feedback there."""
 
-from frtcbf.codegen.portable import Reals, Table, exp, reals
+from frtcbf.codegen.portable import Reals, Table, exp, reals, scratch
 from frtcbf.shield.core.backup import admit
 from frtcbf.shield.core.flow import Step
 from frtcbf.shield.core.model import Model
 from frtcbf.shield.core.tubes.matrices import (
+    Sparse,
+    apply,
     assign_matrix,
     cholesky,
     diagonal,
+    gather,
     sandwich,
     solve,
     times,
 )
-from frtcbf.shield.core.tubes.plans import Knob, Plan
+from frtcbf.shield.core.tubes.plans import Knob, Node, Plan
 from frtcbf.shield.core.tubes.regulator import differentiate, linearise, riccati
 from frtcbf.shield.core.tubes.rollout import after_call, drift
-from frtcbf.shield.core.tubes.stepping import call_matrix
 from frtcbf.shield.core.zonotopes import Zonotope, wrapped
 
 NEWTON_STEPS, DOUBLINGS, MOST_RICCATI_STEPS = 4, 10, 400
 _CONTROL_FREEDOM = 30.0  # moving a control is cheap, so the state moves no more than it must
 _DAMPING = 1e-5  # for a state whose rate nothing can change
 _FOREIGN = 0.05
-_MEMORY = 3.0  # time constants, after which Riccati's equation has forgotten how it started
+_SETTLED = 0.1  # the cost's growth in a call, over that at which later costs count for more
 
 
 def _newton(
@@ -93,44 +95,83 @@ def leak(tuning: Table) -> float:
     return 1 - exp(-2 * tuning[Knob.LEAK] * tuning[Knob.RATE])
 
 
+def _call_matrix(model: Model, out: Reals, gain: Table) -> None:
+    """What a call does to the rows: the queue moves on, and the feedback comes first in it."""
+    diagonal(model, out, 0.0)
+    for i in range(model.carried):
+        out[(i if i < model.states else i + model.controls) * model.rows + i] = 1.0
+        for j in range(model.controls):
+            out[(model.states + j) * model.rows + i] = gain[j * model.carried + i]
+
+
+def _total_cost(model: Model, plan: Plan) -> float:
+    total = 0.0
+    for i in range(model.states):
+        total += plan.cost[i * model.rows + i] * model.scale[i] * model.scale[i]
+    return total
+
+
 def regulate_lap(
     model: Model, tuning: Table, step: Step, point: Zonotope, plan: Plan, around: Reals
 ) -> None:
-    """Set its gains. `around` is what a lap does to the ellipsoid's axes, the leak included."""
-    motion, call = reals(model.rows * model.rows), reals(model.rows * model.rows)
-    diagonal(model, plan.cost, 0.0)
-    diagonal(model, around, 1.0)
-    settling = 0
-    for _ in range(MOST_RICCATI_STEPS):
-        settling += settling * tuning[Knob.RATE] < _MEMORY
-    for back in range(settling + model.lap):
-        index = (settling + model.lap - 1 - back) % model.lap
-        node = plan.lap[index]
-        if back == 0 or model.lap > 1:
-            linearise(model, step, point, plan, node, plan.lap[(index + 1) % model.lap], motion)
-        riccati(model, tuning, motion, node, plan.cost)
-        if back >= settling:
-            call_matrix(model, call, node.gain)
-            times(model, around, around, motion)
-            times(model, around, around, call)
-            assign_matrix(model, around, exp(tuning[Knob.LEAK] * tuning[Knob.RATE]), around)
+    """Set its gains, by Riccati's equation from the cost that the plan has, until that settles.
+
+    `around` is what a lap does to an ellipsoid's axes, the leak included.
+    """
+    motion, turned = reals(model.rows * model.rows), Sparse(model)
+    for turn in range(MOST_RICCATI_STEPS // model.lap + 2):
+        before = _total_cost(model, plan)
+        for back in range(model.lap):
+            node, later = plan.lap[model.lap - 1 - back], plan.lap[(model.lap - back) % model.lap]
+            if turn == 0 or model.lap > 1:
+                linearise(model, step, point, plan, node, later, motion, turned)
+            riccati(model, tuning, turned, node, plan.cost)
+            if model.lap > 1:
+                _extend(model, tuning, around, motion, node, back == 0)
+        if (
+            abs(_total_cost(model, plan) - before)
+            < _SETTLED * model.lap * tuning[Knob.RATE] * before
+        ):
+            break
+    if model.lap == 1:
+        _extend(model, tuning, around, motion, plan.lap[0], True)
 
 
-def lyapunov(model: Model, around: Table, shape: Reals) -> None:
-    """Replace what one lap adds to an ellipsoid by what all laps add up to."""
-    power, square = reals(model.rows * model.rows), reals(model.rows * model.rows)
+def _extend(
+    model: Model, tuning: Table, around: Reals, motion: Table, node: Node, is_last: bool
+) -> None:
+    """Put a call in front of those that `around` stands for."""
+    call = scratch(model.rows * model.rows)
+    if is_last:
+        diagonal(model, around, 1.0)
+    _call_matrix(model, call, node.gain)
+    times(model, around, around, motion)
+    times(model, around, around, call)
+    assign_matrix(model, around, exp(tuning[Knob.LEAK] * tuning[Knob.RATE]), around)
+
+
+def lyapunov(model: Model, around: Table, end: Zonotope) -> None:
+    """Replace what one lap adds to each ellipsoid by what all laps add up to."""
+    power, more, sparse = (
+        scratch(model.rows * model.rows),
+        scratch(model.rows * model.rows),
+        Sparse(model),
+    )
     assign_matrix(model, power, 1.0, around)
     for _ in range(DOUBLINGS):
-        sandwich(model, square, power, shape)
+        gather(model, sparse, power)
         is_done = True
-        for i in range(model.carried):
-            is_done = is_done and square[i * model.rows + i] < 0.01 * shape[i * model.rows + i]
-        for i in range(model.rows * model.rows):
-            shape[i] += square[i]
+        for group in range(model.groups):
+            shape = end.parts[group].shape
+            sandwich(model, more, sparse, shape)
+            for i in range(model.carried):
+                is_done = is_done and more[i * model.rows + i] < 0.1 * shape[i * model.rows + i]
+            for i in range(model.rows * model.rows):
+                shape[i] += more[i]
         if is_done:
             return
-        times(model, square, power, power)
-        assign_matrix(model, power, 1.0, square)
+        apply(model, more, sparse, power)
+        assign_matrix(model, power, 1.0, more)
 
 
 def allowance(

@@ -1,6 +1,6 @@
 """Square matrices with `model.rows` rows. A smaller one is the top left corner of such."""
 
-from frtcbf.codegen.portable import Reals, Table, reals, sqrt
+from frtcbf.codegen.portable import Reals, Table, reals, scratch, sqrt
 from frtcbf.shield.core.model import Model
 
 
@@ -22,30 +22,54 @@ def transpose(model: Model, out: Reals, a: Table) -> None:
             out[i * model.rows + j] = a[j * model.rows + i]
 
 
-def times(model: Model, out: Reals, a: Table, b: Table) -> None:
-    """It skips the zeros of a, which are most of a step's entries. `out` may be a."""
+class Sparse:
+    """The entries of a matrix that are not 0, row after row. Most of a step's are 0."""
+
+    def __init__(self, model: Model) -> None:
+        self.entries = reals(model.rows * model.rows)
+        self.columns = [0] * (model.rows * model.rows)
+        self.starts = [0] * (model.rows + 1)
+
+
+def gather(model: Model, out: Sparse, a: Table) -> None:
+    count = 0
+    for i in range(model.rows):
+        out.starts[i] = count
+        for k in range(model.rows):
+            out.entries[count], out.columns[count] = a[i * model.rows + k], k
+            count += a[i * model.rows + k] != 0
+    out.starts[model.rows] = count
+
+
+def apply(model: Model, out: Reals, a: Sparse, b: Table) -> None:
     row = reals(model.rows)
     for i in range(model.rows):
         for j in range(model.rows):
             row[j] = 0.0
-        for k in range(model.rows):
-            factor = a[i * model.rows + k]
-            if factor != 0:
-                for j in range(model.rows):
-                    row[j] += factor * b[k * model.rows + j]
+        for at in range(a.starts[i], a.starts[i + 1]):
+            factor, first = a.entries[at], a.columns[at] * model.rows
+            for j in range(model.rows):
+                row[j] += factor * b[first + j]
         for j in range(model.rows):
             out[i * model.rows + j] = row[j]
 
 
-def sandwich(model: Model, out: Reals, a: Table, p: Table) -> None:
-    """a p a', exactly symmetric if p is. `out` may be p."""
-    half, turned = reals(model.rows * model.rows), reals(model.rows * model.rows)
-    times(model, half, a, p)
+def times(model: Model, out: Reals, a: Table, b: Table) -> None:
+    """`out` may be a."""
+    sparse = Sparse(model)
+    gather(model, sparse, a)
+    apply(model, out, sparse, b)
+
+
+def sandwich(model: Model, out: Reals, a: Sparse, p: Table) -> None:
+    """a p a', exactly symmetric. `out` may be p."""
+    half, turned = scratch(model.rows * model.rows), scratch(model.rows * model.rows)
+    apply(model, half, a, p)
     transpose(model, turned, half)
-    times(model, out, a, turned)
-    for i in range(model.rows):
-        for j in range(i):
-            out[j * model.rows + i] = out[i * model.rows + j]
+    apply(model, half, a, turned)
+    transpose(model, turned, half)
+    for i in range(model.rows * model.rows):
+        out[i] = (half[i] + turned[i]) / 2
 
 
 def cholesky(model: Model, a: Reals, size: int) -> bool:

@@ -1,11 +1,11 @@
 """The feedback around a plan's path: time-varying LQR, on the states and the queued controls."""
 
-from frtcbf.codegen.portable import Reals, Table, exp, reals
+from frtcbf.codegen.portable import Reals, Table, exp, reals, scratch, sqrt
 from frtcbf.shield.core import forms
 from frtcbf.shield.core.flow import Step
 from frtcbf.shield.core.model import Model
 from frtcbf.shield.core.programs import enclose
-from frtcbf.shield.core.tubes.matrices import cholesky, diagonal, sandwich, solve, times, transpose
+from frtcbf.shield.core.tubes.matrices import Sparse, apply, diagonal, gather, sandwich, transpose
 from frtcbf.shield.core.tubes.plans import Knob, Node, Plan
 from frtcbf.shield.core.tubes.rollout import acting_control, after_call
 from frtcbf.shield.core.zonotopes import Zonotope, gap
@@ -26,9 +26,19 @@ def differentiate(
 
 
 def linearise(
-    model: Model, step: Step, point: Zonotope, plan: Plan, node: Node, later: Node, out: Reals
+    model: Model,
+    step: Step,
+    point: Zonotope,
+    plan: Plan,
+    node: Node,
+    later: Node,
+    out: Reals,
+    turned: Sparse,
 ) -> None:
-    """How the rows after a call move those before the next, by one Jacobian between the two."""
+    """How the rows after a call move those before the next, by one Jacobian between the two.
+
+    `turned` gets the transpose.
+    """
     rows, control = reals(model.rows), reals(model.controls)
     slopes, moved = reals(model.rows * model.rows), reals(model.rows * model.rows)
     change = reals(model.rows * model.rows)
@@ -51,45 +61,53 @@ def linearise(
                 slopes[first + k + model.oldest[stretch] * model.controls] += (
                     seconds * f.slope[k] / 2
                 )
+        gather(model, turned, slopes)
         for _ in range(model.substeps[stretch]):
-            times(model, moved, slopes, out)
+            apply(model, moved, turned, out)
             for i in range(model.rows * model.rows):
                 moved[i] = out[i] + moved[i] / 2
-            times(model, change, slopes, moved)
+            apply(model, change, turned, moved)
             for i in range(model.states * model.rows):
                 out[i] += change[i]
+    transpose(model, moved, out)
+    gather(model, turned, moved)
 
 
-def riccati(model: Model, tuning: Table, motion: Table, node: Node, cost: Reals) -> None:
-    """One step back in time, which sets the node's gain. Later costs count for more."""
-    turned, whole = reals(model.rows * model.rows), reals(model.rows * model.rows)
-    price, pull = reals(model.rows * model.rows), reals(model.rows)
-    transpose(model, turned, motion)
+def riccati(model: Model, tuning: Table, turned: Sparse, node: Node, cost: Reals) -> None:
+    """One step back in time, which sets the node's gain. Later costs count for more.
+
+    The controls are eliminated one by one, as in Cholesky's method.
+    """
+    whole, pivots = scratch(model.rows * model.rows), reals(model.controls * model.rows)
+    row, growth = scratch(model.rows), exp(2 * tuning[Knob.RATE])
     sandwich(model, whole, turned, cost)
     for j in range(model.controls):
-        half = model.control_half[j]
-        slack = max(half - abs(node.control[j] - model.control_middle[j]), _LEAST_SLACK * half)
-        for k in range(model.controls):
-            price[j * model.rows + k] = whole[(model.states + j) * model.rows + model.states + k]
-        price[j * model.rows + j] += tuning[Knob.EFFORT] / (slack * slack) if half > 0 else 1.0
-    is_definite, growth = cholesky(model, price, model.controls), exp(2 * tuning[Knob.RATE])
+        half, own = model.control_half[j], model.states + j
+        if half > 0:
+            slack = max(half - abs(node.control[j] - model.control_middle[j]), _LEAST_SLACK * half)
+            whole[own * model.rows + own] = abs(whole[own * model.rows + own]) + tuning[
+                Knob.EFFORT
+            ] / (slack * slack)
+            factor = 1 / sqrt(whole[own * model.rows + own])
+            for k in range(model.rows):
+                row[k] = factor * whole[own * model.rows + k]
+                pivots[j * model.rows + k] = factor * row[k]
+            for i in range(model.rows):
+                for k in range(model.rows):
+                    whole[i * model.rows + k] -= row[i] * row[k]
+    for back in range(model.controls):
+        first = (model.controls - 1 - back) * model.rows
+        for later in range(model.controls - back, model.controls):
+            factor = pivots[first + model.states + later]
+            for k in range(model.rows):
+                pivots[first + k] -= factor * pivots[later * model.rows + k]
     for i in range(model.carried):
-        row = i if i < model.states else i + model.controls
+        source = i if i < model.states else i + model.controls
         for j in range(model.controls):
-            pull[j] = (
-                -whole[row * model.rows + model.states + j] if model.control_half[j] > 0 else 0.0
-            )
-        if is_definite:
-            solve(model, price, model.controls, pull)
-        for j in range(model.controls):
-            node.gain[j * model.carried + i] = (
-                pull[j] if is_definite and model.control_half[j] > 0 else 0.0
-            )
-        for k in range(i, model.carried):
-            other = (k if k < model.states else k + model.controls) * model.rows
-            entry = whole[other + row]
-            for j in range(model.controls):
-                entry += whole[other + model.states + j] * node.gain[j * model.carried + i]
-            cost[i * model.rows + k], cost[k * model.rows + i] = growth * entry, growth * entry
+            node.gain[j * model.carried + i] = -pivots[j * model.rows + source]
+        for k in range(model.states):
+            cost[i * model.rows + k] = growth * whole[source * model.rows + k]
+        for k in range(model.states, model.carried):
+            cost[i * model.rows + k] = growth * whole[source * model.rows + k + model.controls]
         if i < model.states:
             cost[i * model.rows + i] += 1 / (model.scale[i] * model.scale[i])

@@ -5,9 +5,17 @@ generators, and join an ellipsoid once they are old. That keeps the work of a st
 group of coupled states has its own ellipsoid, since one around them all would be twice as wide.
 """
 
-from frtcbf.codegen.portable import Reals, Table, reals, sqrt
+from frtcbf.codegen.portable import Reals, Table, reals, scratch, sqrt
 from frtcbf.shield.core.model import Model
-from frtcbf.shield.core.tubes.matrices import assign_matrix, cholesky, diagonal, sandwich, solve
+from frtcbf.shield.core.tubes.matrices import (
+    Sparse,
+    assign_matrix,
+    cholesky,
+    diagonal,
+    gather,
+    sandwich,
+    solve,
+)
 from frtcbf.shield.core.zonotopes import Zonotope
 
 _LEAST_SHARE = 1e-4
@@ -39,45 +47,122 @@ def row_reach(model: Model, states: Zonotope, row: int) -> float:
     return total * (1 + model.set_rounding)
 
 
-def _map_ellipsoid(model: Model, shape: Reals, matrix: Table, sizes: Table) -> None:
-    """`sizes` is the transpose of the matrix, without its signs."""
-    size = reals(model.rows)
-    for k in range(model.rows):
-        deviation = sqrt(shape[k * model.rows + k])
-        for i in range(model.rows):
-            size[i] += sizes[k * model.rows + i] * deviation
-    sandwich(model, shape, matrix, shape)
+def _loosened_box(model: Model, out: Reals, states: Zonotope) -> None:
+    """With the rounding of a map: a sum is off by a share of the sum of its terms' sizes."""
     for i in range(model.rows):
-        shape[i * model.rows + i] += (
-            model.rows * model.set_rounding * size[i] * size[i] + model.tiny
-        )
-
-
-def transform(model: Model, states: Zonotope, matrix: Table) -> None:
-    """All but the centre. A rounded sum is off by a share of the sum of its terms' sizes."""
-    before, row = reals(model.rows * model.columns), reals(model.columns)
-    box, sizes = reals(model.rows), reals(model.rows * model.rows)
-    for i in range(model.rows * model.columns):
-        before[i] = states.generators[i]
-    for i in range(model.rows):
-        box[i] = states.box[i] + model.set_rounding * (
+        out[i] = states.box[i] + model.set_rounding * (
             states.box[i] + _linear_reach(model, states, i)
         )
+
+
+def _map_ellipsoid(model: Model, shape: Reals, matrix: Sparse) -> None:
+    deviations = scratch(model.rows)
+    for k in range(model.rows):
+        deviations[k] = sqrt(shape[k * model.rows + k])
+    sandwich(model, shape, matrix, shape)
     for i in range(model.rows):
+        size = 0.0
+        for at in range(matrix.starts[i], matrix.starts[i + 1]):
+            size += abs(matrix.entries[at]) * deviations[matrix.columns[at]]
+        shape[i * model.rows + i] += model.rows * model.set_rounding * size * size + model.tiny
+
+
+def transform(model: Model, states: Zonotope, dense: Table) -> None:
+    """All but the centre, by a matrix that moves the states and leaves the controls."""
+    moved, row = scratch(model.states * model.columns), scratch(model.columns)
+    box, matrix = scratch(model.rows), Sparse(model)
+    gather(model, matrix, dense)
+    _loosened_box(model, box, states)
+    for i in range(model.states):
         states.box[i] = model.tiny
         for j in range(model.columns):
             row[j] = 0.0
-        for k in range(model.rows):
-            factor = matrix[i * model.rows + k]
-            if factor != 0:
-                sizes[k * model.rows + i] = abs(factor)
-                states.box[i] += abs(factor) * box[k]
-                for j in range(model.columns):
-                    row[j] += factor * before[k * model.columns + j]
+        for at in range(matrix.starts[i], matrix.starts[i + 1]):
+            factor, source = matrix.entries[at], matrix.columns[at]
+            states.box[i] += abs(factor) * box[source]
+            for j in range(model.columns):
+                row[j] += factor * states.generators[source * model.columns + j]
         for j in range(model.columns):
-            states.generators[i * model.columns + j] = row[j]
+            moved[i * model.columns + j] = row[j]
+    for i in range(model.states * model.columns):
+        states.generators[i] = moved[i]
     for group in range(model.groups):
-        _map_ellipsoid(model, states.parts[group].shape, matrix, sizes)
+        _map_ellipsoid(model, states.parts[group].shape, matrix)
+
+
+def _queue_in_ellipsoid(model: Model, shape: Reals, gain: Table) -> None:
+    pulled, row, sizes = (
+        scratch(model.controls * model.rows),
+        scratch(model.rows),
+        reals(model.controls),
+    )
+    for j in range(model.controls):
+        for k in range(model.rows):
+            row[k] = 0.0
+        for i in range(model.carried):
+            for k in range(model.rows):
+                row[k] += gain[j * model.carried + i] * shape[i * model.rows + k]
+        for k in range(model.rows):
+            pulled[j * model.rows + k] = row[k]
+    for i in range(model.carried):
+        deviation = sqrt(shape[i * model.rows + i])
+        for j in range(model.controls):
+            sizes[j] += abs(gain[j * model.carried + i]) * deviation
+    for back in range(model.carried):
+        source = model.carried - 1 - back
+        target = source if source < model.states else source + model.controls
+        for k in range(model.carried):
+            row[k if k < model.states else k + model.controls] = shape[source * model.rows + k]
+        for j in range(model.controls):
+            row[model.states + j] = pulled[j * model.rows + source]
+        for k in range(model.rows):
+            shape[target * model.rows + k] = row[k]
+        # The mixed entries are rounded too, which the diagonals on both sides make up for.
+        shape[target * model.rows + target] *= 1 + model.rows * model.set_rounding
+    for j in range(model.controls):
+        own = model.states + j
+        for k in range(model.carried):
+            shape[own * model.rows + (k if k < model.states else k + model.controls)] = pulled[
+                j * model.rows + k
+            ]
+        for other in range(j + 1):
+            entry = 0.0
+            for k in range(model.carried):
+                entry += pulled[j * model.rows + k] * gain[other * model.carried + k]
+            shape[own * model.rows + model.states + other] = entry
+            shape[(model.states + other) * model.rows + own] = entry
+        shape[own * model.rows + own] += (
+            model.rows * model.set_rounding * sizes[j] * sizes[j] + model.tiny
+        )
+
+
+def enqueue(model: Model, states: Zonotope, gain: Table) -> None:
+    """After `absorb`: the queue and the generators age, and the feedback comes first in the queue.
+
+    That frees the first generators for the errors of the new call. The centre is left alone.
+    """
+    new, row = reals(model.controls * model.columns), reals(model.columns)
+    box, new_box = scratch(model.rows), reals(model.controls)
+    _loosened_box(model, box, states)
+    for back in range(model.carried):
+        source = model.carried - 1 - back
+        target = source if source < model.states else source + model.controls
+        for k in range(model.young):
+            row[model.block + k] = states.generators[source * model.columns + k]
+        for k in range(model.columns):
+            states.generators[target * model.columns + k] = row[k]
+        states.box[target] = states.box[source]
+        for j in range(model.controls):
+            factor = gain[j * model.carried + source]
+            new_box[j] += abs(factor) * box[source]
+            for k in range(model.columns):
+                new[j * model.columns + k] += factor * row[k]
+    for j in range(model.controls):
+        states.box[model.states + j] = new_box[j] + model.tiny
+        for k in range(model.columns):
+            states.generators[(model.states + j) * model.columns + k] = new[j * model.columns + k]
+    for group in range(model.groups):
+        _queue_in_ellipsoid(model, states.parts[group].shape, gain)
 
 
 def _add_segment(model: Model, total: Reals, segment: Table, metric: Table) -> float:
@@ -139,16 +224,6 @@ def _absorb_into(model: Model, states: Zonotope, group: int, metric: Table, shar
     for i in range(model.carried):
         shape[i * model.rows + i] *= 1 + model.rows * model.set_rounding
         shape[i * model.rows + i] += (1 + new) * model.tiny
-
-
-def age(model: Model, states: Zonotope) -> None:
-    """After `absorb`, free the first generators for the errors of a new call."""
-    row = reals(model.columns)
-    for i in range(model.rows):
-        for j in range(model.young):
-            row[j + model.block] = states.generators[i * model.columns + j]
-        for j in range(model.columns):
-            states.generators[i * model.columns + j] = row[j]
 
 
 def align(model: Model, states: Zonotope, others: Table, metric: Table) -> None:

@@ -1,22 +1,12 @@
 """One call of a plan and the motion until the next, for a set of the loop's states."""
 
-from frtcbf.codegen.portable import Reals, Table, isfinite, reals, sqrt
+from frtcbf.codegen.portable import Table, isfinite, reals, sqrt
 from frtcbf.shield.core import forms
 from frtcbf.shield.core.flow import Step, iterate, stays_in_constraint
 from frtcbf.shield.core.model import Model
-from frtcbf.shield.core.tubes.matrices import diagonal
 from frtcbf.shield.core.tubes.plans import Node, Plan, deviation
-from frtcbf.shield.core.tubes.sets import age, row_reach, transform
+from frtcbf.shield.core.tubes.sets import enqueue, row_reach, transform
 from frtcbf.shield.core.zonotopes import Zonotope, gap, support, wrapped
-
-
-def call_matrix(model: Model, out: Reals, gain: Table) -> None:
-    """What a call does to the rows: the queue moves on, and the feedback comes first in it."""
-    diagonal(model, out, 0.0)
-    for i in range(model.carried):
-        out[(i if i < model.states else i + model.controls) * model.rows + i] = 1.0
-        for j in range(model.controls):
-            out[(model.states + j) * model.rows + i] = gain[j * model.carried + i]
 
 
 def _admissible_share(
@@ -44,7 +34,7 @@ def _admissible_share(
 
 def feed_back(model: Model, states: Zonotope, node: Node, may_weaken: bool) -> bool:
     """Make the call, after `absorb`. Where its control could leave the set, the gain is weakened."""
-    matrix, off = reals(model.rows * model.rows), reals(model.rows)
+    off = reals(model.rows)
     shift, spread, rounded = reals(model.controls), reals(model.controls), reals(model.controls)
     slack = reals(model.controls)
     deviation(model, off, states.center, node.reference)
@@ -60,9 +50,7 @@ def feed_back(model: Model, states: Zonotope, node: Node, may_weaken: bool) -> b
         for j in range(model.controls):
             shift[j] += node.gain[j * model.carried + i] * off[i]
             rounded[j] += abs(node.gain[j * model.carried + i]) * size
-    age(model, states)
-    call_matrix(model, matrix, node.gain)
-    transform(model, states, matrix)
+    enqueue(model, states, node.gain)
     for back in range(model.carried - model.states):
         states.center[model.rows - 1 - back] = states.center[model.carried - 1 - back]
     for j in range(model.controls):
