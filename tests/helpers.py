@@ -254,6 +254,10 @@ def stored_shield(name):
     return load(BARRIERS / f"{name}_loop.safetensors")
 
 
+def stored_tubes(name):
+    return load(BARRIERS / f"{name}_tubes.safetensors")
+
+
 def with_random_policy(subject, hidden=(8, 8), seed=0, gain=1.0, **shape):
     """An unproved barrier from which a shield can be made."""
     return random_barrier(

@@ -27,6 +27,9 @@ class Tuning(NamedTuple):
     size: float
     calm: float
     berth: float
+    spare: float
+    smooth: float
+    weights: Point
 
 
 @dataclass(frozen=True)
@@ -43,18 +46,19 @@ class Backups:
     origin: Point  # the middle of X
     scale: Point  # half of its width
     usual_rates: Point
-    groups: tuple[int, ...]  # of each state, and then of each disturbance; coupled ones share one
+    groups: tuple[int, ...]  # of each state, control and disturbance; coupled ones share one
     seconds: float  # the longest that a backup may take to get calm
     ends: Ends
     tuning: Tuning
     policies: tuple[Policy, ...]
+    is_sharp: bool = False  # tighter tubes, at two or three times the work
 
     def pack(self) -> dict[str, Any]:
         """As plain data, and `weights`."""
         first = self.policies[0]
         data = {
             name: getattr(self, name)
-            for name in ("origin", "scale", "usual_rates", "groups", "seconds")
+            for name in ("origin", "scale", "usual_rates", "groups", "seconds", "is_sharp")
         }
         weights = torch.nn.ModuleList(self.policies).state_dict()
         return data | {
@@ -70,17 +74,17 @@ class Backups:
         origin, scale, rates = (_point(data[key]) for key in ("origin", "scale", "usual_rates"))
         turns, is_steady = tuple(map(_point, data["ends"]["turns"])), data["ends"]["is_steady"]
         seconds, lap_seconds = _point([data["seconds"], data["ends"]["lap_seconds"]])
-        tuning, weights = (
-            Tuning(*_point([data["tuning"][k] for k in Tuning._fields])),
-            data["weights"],
-        )
+        scalars = _point([data["tuning"][key] for key in Tuning._fields[:-1]])
+        tuning = Tuning._make([*scalars, _point(data["tuning"]["weights"])])
+        weights = data["weights"]
         groups = tuple(map(int, data["groups"]))
         if (
             not turns
             or len({len(part) for part in (origin, scale, rates, is_steady, *turns)}) > 1
-            or min(*scale, *rates, seconds, *tuning) <= 0
+            or min(*scale, *rates, seconds, *scalars, *tuning.weights) <= 0
             or lap_seconds < 0
-            or not (min(groups) >= 0 and max(groups) < len(origin) <= len(groups))
+            or not (min(groups) >= 0 and max(groups) < len(origin))
+            or len(groups) < len(tuning.weights)
             or len(turns) * sum(data["sizes"]) > sum(weight.numel() for weight in weights.values())
             or not all(weight.isfinite().all() for weight in weights.values())
         ):
@@ -88,7 +92,17 @@ class Backups:
         policies = [Policy(1, data["sizes"], torch.float32) for _ in turns]
         torch.nn.ModuleList(policies).requires_grad_(False).load_state_dict(weights)
         ends = Ends(tuple(map(bool, is_steady)), turns, lap_seconds)
-        return cls(origin, scale, rates, groups, seconds, ends, tuning, tuple(policies))
+        return cls(
+            origin,
+            scale,
+            rates,
+            groups,
+            seconds,
+            ends,
+            tuning,
+            tuple(policies),
+            bool(data["is_sharp"]),
+        )
 
 
 def _point(values: Any) -> Point:

@@ -99,6 +99,8 @@ def _shield_lines(
     if share := shield.get("share_with_tubes"):
         how = "slower, but among obstacles too: Shield(cbf, tubes=True)"
         lines.append(("room with tubes", f"{100 * share:.3g}% of X; {how}"))
+    if cause := shield.get("why_no_tubes"):
+        lines.append(("no tubes", f"{cause}, so this shield takes no obstacles"))
     if size and (share := shield.get("share_of_savable")) is not None:
         by_loop = max(0.0, size["share_of_savable"] - share)
         whole = _SAVABLE[shield["savable_by"]]

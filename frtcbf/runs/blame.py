@@ -14,7 +14,7 @@ from frtcbf.barrier.cbf import CBF
 from frtcbf.learning.experiment import Experiment
 from frtcbf.learning.module import BarrierModule
 from frtcbf.learning.tubes.ends import find_trims
-from frtcbf.learning.tubes.tuning import holding
+from frtcbf.learning.tubes.tuning import narrowest_end
 from frtcbf.problem.problem import Problem
 from frtcbf.runs.diagnosis import loop_load
 from frtcbf.runs.loop import Loop
@@ -25,6 +25,7 @@ from frtcbf.shield.room import Room
 from frtcbf.shield.tube_constants import tube_model
 from frtcbf.support import ranks
 from frtcbf.support.errors import InputError
+from frtcbf.support.tensors import Random
 
 _PARTS = {"dt": "the step", "delay": "the delay", "error": "the sensor's error"}
 _SHRINKINGS = (0.5, 0.2, 0.05)
@@ -62,20 +63,33 @@ def blame_loop(experiment: Experiment, seconds: float, cbf: CBF) -> str:
 
 
 def _blame_for_tubes(experiment: Experiment, cbf: CBF) -> str:
-    """The backups need no training for another loop, so each part is simply tried smaller."""
-    problem, trims = experiment.problem, find_trims(experiment.geometry.extent)
-    assert problem.loop is not None and trims is not None
-    loop = problem.loop.to_dict(problem.domain.names)
+    """An end needs no training, so each part is simply tried smaller, and then all at once."""
+    problem, extent, backups = experiment.problem, experiment.geometry.extent, cbf.backups
+    trims = next(each for each in find_trims(extent) if backups and each.ends == backups.ends)
+    assert problem.loop is not None and backups is not None
+    loop, steady = (
+        problem.loop.to_dict(problem.domain.names),
+        (trims.states[0][:1], trims.controls[0][:1]),
+    )
     parts = [part for part in ("error", "delay", "dt") if _scaled(loop, part, 0.5) != loop]
+
+    def holds(changes: dict[str, Any]) -> bool:
+        with contextlib.suppress(InputError):  # a shorter step makes the delay more steps
+            other = Problem(problem.as_written() | {"loop": loop | changes})
+            engine = start_engine(tube_model(CBF(cbf.barrier, other, backups=backups)))
+            return (
+                narrowest_end(
+                    engine, extent, *steady, backups.tuning, Random("blame"), lambda: False
+                )[1]
+                < 1
+            )
+        return False
+
     for factor in _SHRINKINGS:
         for chosen in [*([part] for part in parts), *[parts] * (len(parts) > 1)]:
-            changes = {part: _scaled(loop, part, factor)[part] for part in chosen}
-            with contextlib.suppress(InputError):  # a shorter step makes the delay more steps
-                other = Problem(problem.as_written() | {"loop": loop | changes})
-                engine = start_engine(tube_model(CBF(cbf.barrier, other, backups=cbf.backups)))
-                if next(holding(engine, experiment.geometry.extent, trims.states[0][:1]), None):
-                    keys = " ".join(_override(*pair) for pair in changes.items())
-                    return f"{_accusation(changes)} With {keys}, a tube has an end that is proved."
+            if holds(changes := {part: _scaled(loop, part, factor)[part] for part in chosen}):
+                keys = " ".join(_override(*pair) for pair in changes.items())
+                return f"{_accusation(changes)} With {keys}, a tube has an end that is proved."
     return (
         "No feedback was found that provably holds a rest or an orbit, even for a far better loop. "
         "Weaken the disturbances, or check that the controls can steer every state."

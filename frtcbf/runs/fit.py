@@ -114,6 +114,8 @@ def run_rank(job: Job, device: torch.device, extra_loggers: Sequence[Logger] = (
             if ranks.from_first(lambda: _is_complete(folder, job.settings)):
                 return stored_run(folder, job.problem)
         progress = Progress(**saved["progress"]) if saved else Progress()
+        if "barrier" not in kinds and progress.lacks_tubes:
+            progress.total_steps = 0  # a backup that was cut short starts anew
         state, wandb, exit_code = RunState(experiment, folder, progress, started), None, 1
         loggers: list[Logger] = [DummyLogger()]  # some callbacks need one on every rank
         if ranks.rank() == 0:
@@ -188,5 +190,7 @@ def _is_complete(folder: Path, settings: Settings) -> bool:
         return False
     result = json.loads((folder / RESULT).read_text(encoding="utf-8"))
     stale = (folder / RESULT).stat().st_mtime_ns < (folder / CHECKPOINT).stat().st_mtime_ns
-    grown = result["training"].get("grown") or not settings.grows
+    grown = result["training"].get("grown") or not (
+        settings.grows or (result.get("shield") or {}).get("tubes")
+    )
     return result["verdict"] in VALID_VERDICTS and grown and not stale

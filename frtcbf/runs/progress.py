@@ -50,6 +50,11 @@ class Progress:
     def has_tubes(self) -> bool:
         return self.tubes is not None and not self.tubes["failure"]
 
+    @property
+    def lacks_tubes(self) -> bool:
+        """Whether the making of them has yet to run to its end."""
+        return self.tubes is None or bool(self.tubes["cut"])
+
     def best_barrier(self) -> Barrier:
         assert self.best is not None
         return unpack(self.best)

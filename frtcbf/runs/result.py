@@ -89,7 +89,7 @@ def _training_figures(state: RunState, ending: Ending, cbf: CBF) -> dict[str, An
         "attempts": progress.attempt + (state.module is not None),
         "history": [list(entry) for entry in progress.history],
         "growth_rounds": sum(kind != "small" for kind, _ in progress.history),
-        "grown": ending.is_complete and state.settings.grows,
+        "grown": ending.is_complete and (state.settings.grows or cbf.is_steering_only),
         "seconds": time.monotonic() - state.started,
         "proof_seconds": progress.proof_seconds,
         "head": architecture.head,
@@ -187,6 +187,7 @@ def conclude(
     if room and (shield := result["shield"]):
         shield |= room_coverage(room, most, made)
         shield["share_with_tubes"] = beside and beside.share
+        shield["why_no_tubes"] = made["failure"] or None if made and not cbf.backups else None
     if _is_loop_to_blame(state, ending, result, cbf):
         result["diagnosis"] = blame_loop(experiment, state.seconds, cbf)
     write_json(folder / RESULT, result)

@@ -1,18 +1,20 @@
 """The making of a shield with tubes: find the ends, train the backups, fit W, tune."""
 
+import contextlib
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from lightning.pytorch.loggers import Logger
 
-from frtcbf.barrier.backups import Backups
+from frtcbf.barrier.backups import Backups, Tuning
 from frtcbf.barrier.cbf import CBF
 from frtcbf.barrier.file import pack, unpack
 from frtcbf.learning.metrics import log_now
 from frtcbf.learning.settings import Settings
 from frtcbf.learning.tubes import ends, policies, tuning
+from frtcbf.learning.tubes.holding import hold_end
 from frtcbf.learning.tubes.value import fit_value
 from frtcbf.problem import invariants
 from frtcbf.problem.problem import Problem
@@ -60,10 +62,8 @@ def tube_shield(state: RunState) -> CBF | None:
 def make_tubes(state: RunState, loggers: Sequence[Logger]) -> None:
     """It leaves them in the run's progress. Without `loggers`, its steps are not the run's."""
     progress = state.progress
-    if progress.tubes and not progress.tubes["cut"]:
+    if not progress.lacks_tubes:
         return
-    if loggers:
-        progress.total_steps = 0  # one that was cut short starts anew
     state.save()
     made = ranks.from_first(lambda: _Making(state, loggers).run())
     state.stop_if_signalled()
@@ -85,58 +85,67 @@ class _Making:
 
     def run(self) -> dict[str, Any]:
         extent, problem = self.geometry.extent, self.state.problem
-        trims = ends.find_trims(extent)
+        with self._watched("an end for the tubes") as goes_on, threads(1):
+            held = hold_end(self.geometry, self._random("ends"), goes_on)
+        trims, is_held = held.trims if held else ends.no_trims(extent), held and held.is_proved
         with threads(1):
-            training = policies.BackupTraining(
-                extent,
-                trims or ends.no_trims(extent),
-                self._random("policies", self.state.experiment.dtype),
-            )
-            if trims:
+            random = self._random("policies", self.state.experiment.dtype)
+            training = policies.BackupTraining(extent, trims, random)
+            if is_held:
                 self._train(training)
             if signals.received():
                 return {}
             barrier = fit_value(training, min(self.steps, 400), self._random("value"))
-            x = torch.cat(
-                [self.geometry.initial_points[: _TUNED_ON // 8], extent.samples[-_TUNED_ON:]]
-            )
-            x = x[training.values(x) > 0]
         backups = training.backups()
-        tuned = trims and self._tune(CBF(barrier, problem, backups=backups), trims, x)
+        if held:
+            backups = dataclasses.replace(held.backups, policies=backups.policies)
+        if is_held:
+            tuned = self._tune(CBF(barrier, problem, backups=backups), training)
+            backups = dataclasses.replace(backups, tuning=tuned)
         return pack(barrier) | {
-            "backups": dataclasses.replace(backups, tuning=tuned or backups.tuning).pack(),
-            "failure": "" if tuned else NOT_HELD if trims else NO_END,
+            "backups": backups.pack(),
+            "failure": "" if is_held else NOT_HELD if held else NO_END,
             "steps": self.steps,
             "cut": self.cut,
             "saved": training.values(extent.samples[:4096]) > 0,
         }
+
+    @contextlib.contextmanager
+    def _watched(self, label: str, total: int | None = None) -> Iterator[Callable[[], bool]]:
+        """A function to call after each trial, which says whether to go on."""
+        with progress_bar(label, total, self.settings.trainer.progress_bar) as bar:
+
+            def goes_on() -> bool:
+                bar.update()
+                if self.state.is_late():
+                    self.cut = f"trainer.max_seconds={self.state.seconds:g} ran out"
+                return not (signals.received() or self.state.is_late())
+
+            yield goes_on
 
     def _train(self, training: policies.BackupTraining) -> None:
         trainer, every = self.settings.trainer, self.settings.logger.every
         iterations = min(training.iterations, trainer.max_steps or training.iterations)
         if iterations < training.iterations:
             self.cut = f"trainer.max_steps={iterations} was reached"
-        with progress_bar("backup policy", iterations, trainer.progress_bar) as bar:
+        with self._watched("backup policy", iterations) as goes_on:
             for terms in training.optimise(self.geometry.points, iterations):
                 self.steps += 1
-                bar.update()
                 if self.steps % every == 0:
                     metrics = {f"loss/{name}": term for name, term in terms.items()}
                     log_now(self.loggers, metrics | {"loss/total": sum(terms.values())}, self.steps)
-                if self.state.is_late():
-                    self.cut = f"trainer.max_seconds={self.state.seconds:g} ran out"
-                if self.state.is_late() or signals.received():
+                if not goes_on():
                     return
 
-    def _tune(self, cbf: CBF, trims: ends.Trims, x: torch.Tensor) -> tuning.Tuning | None:
-        engine = start_engine(tube_model(cbf, geometry=self.geometry))
-        rests, random = trims.states[0], self._random("tuning")
-        others = random.choice(rests[: 1 + len(rests) * 9 // 10], 64)
-        rests, x = torch.cat([rests[:1], others]), x[random.uniform(len(x)).argsort()]
-        with progress_bar("tuning the tubes", None, self.settings.trainer.progress_bar) as bar:
-
-            def goes_on() -> bool:
-                bar.update()
-                return not signals.received()
-
-            return tuning.tune(engine, self.geometry.extent, rests, x, random, goes_on)
+    def _tune(self, cbf: CBF, training: policies.BackupTraining) -> Tuning:
+        assert cbf.backups is not None
+        geometry, rests, random = self.geometry, training.trims.states[0], self._random("tuning")
+        rests = torch.cat([rests[:1], random.choice(rests[: 1 + len(rests) * 9 // 10], 64)])
+        x = torch.cat(
+            [geometry.initial_points[: _TUNED_ON // 8], geometry.extent.samples[-_TUNED_ON:]]
+        )
+        x = x[training.values(x) > 0]
+        given = cbf.backups.tuning, rests, x[random.uniform(len(x)).argsort()]
+        engine = start_engine(tube_model(cbf, geometry=geometry))
+        with self._watched("tuning the tubes") as goes_on:
+            return tuning.most_room(engine, geometry.extent, *given, random, goes_on)

@@ -13,6 +13,9 @@ from frtcbf.shield.core.tubes import enclosure, steering
 _OWN = "guard"  # the prefix of all that is static; no name of the filter's begins with it
 _END_OF_HEADER = "#ifdef __cplusplus\n}"
 _INCLUDES = "#include <math.h>\n#include <stddef.h>\n"
+_PROBE = """double cbf_probe(cbf_shield_state *state, const double *x, const double *u)
+{{ return {}(state, x, u); }}
+"""
 _SIZE = "int cbf_shield_size(void) { return (int)sizeof(cbf_shield_state); }\n"
 
 
@@ -45,12 +48,13 @@ def _work(model: Model) -> str:
     return text.format(**work_bound(model))
 
 
-def _parts(model: Model, prefix: str, precision: int) -> tuple[str, str]:
+def _parts(model: Model, prefix: str, precision: int, can_probe: bool = False) -> tuple[str, str]:
     """What goes into the header, and what into the source."""
     translation, has_tubes = Translation(model, _OWN), model.has_tubes
     state = tubes.State if has_tubes else memory.Memory
     members = translation.members(state)
     parts = {name: translation.structures.pop(name) for name in list(translation.structures)}
+    probe = _PROBE.format(translation.function(tubes.probe)[0]) if can_probe else ""
     values = {
         "dt": repr(model.dt),
         "members": members,
@@ -61,7 +65,7 @@ def _parts(model: Model, prefix: str, precision: int) -> tuple[str, str]:
         "no_balls": "NULL, 0, " * has_tubes,
         "ball_size": str(model.ball_states + 1 if has_tubes else 0),
         "middle": translation.constant("control_middle", model.control_middle)[0],
-        "core": translation.source(),
+        "core": translation.source() + probe,
     }
     files, texts = templates("frtcbf.shield"), []
     for end in "hc":
@@ -76,7 +80,7 @@ def _parts(model: Model, prefix: str, precision: int) -> tuple[str, str]:
 
 
 def alone(model: Model) -> str:
-    return "".join([_INCLUDES, *_parts(model, "cbf", 64), _SIZE])
+    return "".join([_INCLUDES, *_parts(model, "cbf", 64, model.has_tubes), _SIZE])
 
 
 def with_shield(files: dict[str, str], model: Model, prefix: str, precision: int) -> dict[str, str]:

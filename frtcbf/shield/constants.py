@@ -40,7 +40,7 @@ def make_model(cbf: CBF, precision: int = 64) -> Model:
     assert isinstance(problem.dynamics, SymbolicDynamics)
     model = plant_model(cbf, geometry, precision, problem.dynamics.program)
     model.has_tubes, model.rows, model.columns = False, model.states, model.states
-    model.groups = 1
+    model.groups, model.is_sharp = 1, False
     set_policies(model, [piece.policy for piece in cbf.barrier.pieces()])
     if cbf.verdict == "proved":
         require_within_range(model, precision)

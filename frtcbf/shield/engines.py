@@ -59,6 +59,9 @@ class Interpreted:
             status = decision.decide(self.model, *given, control)
         return np.array(control), status
 
+    def probe(self, x: np.ndarray, control: np.ndarray) -> float:
+        return tubes.probe(self.model, self.state, x.tolist(), control.tolist())
+
     def __deepcopy__(self, memo: Any) -> "Interpreted":
         other = copy.copy(self)
         other.state = copy.deepcopy(self.state)
@@ -99,6 +102,10 @@ class Compiled:
         else:
             status = self.library.cbf_shield(*given, control)
         return np.frombuffer(memoryview(control)), status
+
+    def probe(self, x: np.ndarray, control: np.ndarray) -> float:
+        self.library.cbf_probe.restype = ctypes.c_double
+        return self.library.cbf_probe(self._pointer, x.tobytes(), control.tobytes())
 
 
 Engine = Compiled | Interpreted

@@ -17,7 +17,9 @@ from frtcbf.symbolic.program import Program
 
 MOST_ROWS, MOST_CALLS = 96, 4000  # the work of a step grows with the cube of the former
 _PULL = 0.1  # the share of a sphere's radial error that is lost in one step
-_YOUNG = 2  # calls for which an error keeps its own generators
+# The calls for which a sensor's error keeps its own generators once its control has acted, in a
+# plain tube and in a sharp one. An ellipsoid overrates what is quick to decay.
+_YOUNG = {False: 1, True: 10}
 _LANDING = 4.0  # time constants of the feedback, within which a tube must reach its end
 _SLIGHT = {32: 1e-5, 64: 1e-7}  # of X's half-width
 
@@ -29,7 +31,9 @@ def tube_model(
     assert backups is not None and loop is not None
     _require_fitting(problem, backups)
     spheres, ignored = invariants.spheres(problem), invariants.ignored(problem)
-    varying = len(problem.disturbances) + len(spheres) + bool(loop.jitter)
+    varying = (
+        len(problem.disturbances) + len(spheres) + bool(loop.jitter) * (1 + len(problem.controls))
+    )
     f = _settling(problem, backups, spheres, ignored)
     model = plant_model(cbf, geometry or Geometry(problem), precision, f, len(spheres), varying)
     axes, nothing = range(model.states), [0.0] * len(spheres)
@@ -43,10 +47,10 @@ def tube_model(
     model.rows = model.states + model.ages * model.controls
     model.carried, model.lag = model.rows - model.controls, int(loop.least_delay // loop.step)
     model.block = model.states + varying * sum(model.substeps[: model.next_call + 1])
-    pushes = [*backups.groups[model.states :], *[0] * varying][:varying]
-    model.group_of = [*backups.groups[: model.states], *pushes * model.block][: model.block]
+    model.group_of = _groups(model, backups, len(problem.disturbances))
     model.groups = 1 + max(model.group_of)
-    model.young = _YOUNG * model.block
+    model.is_sharp = backups.is_sharp
+    model.young = (model.ages - 1 + _YOUNG[model.is_sharp]) * model.block
     model.columns = 4 * math.ceil((model.young + model.block) / 4)
     model.set_rounding = (model.columns + 2 * model.rows + 16) * ROUNDOFF[precision]
     model.scale, model.origin, model.usual_rates = (
@@ -63,8 +67,18 @@ def tube_model(
     return model
 
 
+def _groups(model: Model, backups: Backups, disturbances: int) -> list[int]:
+    """The varying symbols are the disturbances, the spheres, and those of the jitter."""
+    groups, spheres = backups.groups, range(model.spheres)
+    varying = [*groups[model.first_push :], *[0] * disturbances][:disturbances]
+    varying += [groups[model.sphere_of.index(sphere)] for sphere in spheres]
+    varying += [*groups[model.states : model.first_push][::-1], 0] * model.has_jitter
+    return [*groups[: model.states], *varying * sum(model.substeps[: model.next_call + 1])]
+
+
 def knobs(tuning: Tuning, dt: float) -> list[float]:
-    return list(tuning._replace(rate=tuning.rate * dt))
+    *scalars, weights = tuning._replace(rate=tuning.rate * dt)
+    return [*scalars, *weights]
 
 
 def _plans(model: Model, backups: Backups) -> None:
@@ -126,7 +140,8 @@ def _require_fitting(problem: Problem, backups: Backups) -> None:
     require_short_queue(problem)
     domain, feedback = problem.domain, backups.policies[0].feedback
     shape = len(problem.controls), len(domain) + len(domain.seams)
-    if feedback.weight.shape != shape or len(backups.scale) != len(domain):
+    sizes = len(domain), len(domain) + len(problem.controls)
+    if feedback.weight.shape != shape or (len(backups.scale), len(backups.tuning.weights)) != sizes:
         raise InputError(
             "the stored backups are for other controls or periodic states; train again", "system"
         )

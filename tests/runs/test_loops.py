@@ -24,7 +24,7 @@ LOOP = ("loop.dt=0.01", "loop.delay=[0.02,0.03]", "loop.error.theta=0.01")
 @pytest.mark.slow
 @pytest.mark.report
 def test_a_run_with_a_loop_proves_a_shield_and_reports_its_room(tmp_path):
-    words = ("system=pendulum", *LOOP, "logger=csv", "grow=true")
+    words = ("system=pendulum", *LOOP, "logger=csv", "shield=barrier")
     said = command("train", *words, "run_dir=whole").out
     result = result_of("whole")
     assert (result["verdict"], result["proof"]["loop"]["proved"]) == ("proved", True)
@@ -41,19 +41,20 @@ def test_a_run_with_a_loop_proves_a_shield_and_reports_its_room(tmp_path):
 @pytest.mark.slow
 def test_a_stopped_run_with_a_loop_goes_on_as_if_unbroken():
     subject = changed(named_problem("pendulum"), loop={"dt": 0.01, "delay": 0.02})
-    assert frtcbf.fit(subject, run_dir="whole", **QUIET).verdict == "proved"
-    frtcbf.fit(subject, run_dir="parts", trainer={"max_steps": 170}, **QUIET)
-    frtcbf.fit(subject, run_dir="parts", resume=True, **QUIET)
+    keys = QUIET | {"shield": "barrier"}
+    assert frtcbf.fit(subject, run_dir="whole", **keys).verdict == "proved"
+    frtcbf.fit(subject, run_dir="parts", trainer={"max_steps": 170}, **keys)
+    frtcbf.fit(subject, run_dir="parts", resume=True, **keys)
     assert same_weights("whole", "parts")
     with pytest.raises(frtcbf.InputError, match=r"different problem \(loop\)"):
-        frtcbf.fit(changed(subject, loop__delay=0.03), run_dir="parts", resume=True, **QUIET)
+        frtcbf.fit(changed(subject, loop__delay=0.03), run_dir="parts", resume=True, **keys)
 
 
 @pytest.mark.slow
 def test_a_loop_that_leaves_no_room_is_blamed_with_a_value_that_does():
     inputs = {"controls": {"u": [-3, 3]}, "disturbances": {"d": [-0.1, 0.1]}}
     Path("p.yaml").write_text(problem({"x": "x + u + d"}, **inputs).to_yaml())
-    words = ("problem=p.yaml", "loop.dt=0.05", "loop.error.x=0.01", "logger=csv")
+    words = ("problem=p.yaml", "loop.dt=0.05", "loop.error.x=0.01", "logger=csv", "shield=barrier")
     said = command("train", *words, "loop.delay=3", "run_dir=slow", expect=3).out
     assert "Most to blame is the delay." in said
     (advice,) = re.findall(r"With (loop.delay=\S+), a shield", said)
@@ -79,3 +80,51 @@ def test_simulate_gives_a_plain_barrier_a_faulty_sensor():
     command("simulate", *words, "out=exact", "error={p: 0.3, v: 0.3}", "sensor=exact")
     command("simulate", *words, "out=biased", "error={p: 0.3, v: 0.3}", expect=3)
     assert "error.q" in command("simulate", *words, "error={q: 1}", expect=2).err
+
+
+CART = problem({"x": "v", "v": "u"}, constraint="x^2 + v^2 <= 3", controls={"u": [-3, 3]})
+
+
+@pytest.fixture
+def short_backups(monkeypatch):
+    monkeypatch.setattr("frtcbf.learning.tubes.policies._ITERATIONS", 60)
+    monkeypatch.setattr("frtcbf.learning.tubes.tuning._TRIALS", {True: 5})
+
+
+@pytest.mark.slow
+@pytest.mark.report
+@pytest.mark.usefixtures("short_backups")
+def test_a_run_with_tubes_reports_them_and_goes_on_after_a_stop(tmp_path):
+    subject, keys = changed(CART, loop={"dt": 0.05, "delay": 0.05}), QUIET | {"shield": "tubes"}
+    cut = frtcbf.fit(subject, run_dir="run", trainer={"max_steps": 10}, **keys)
+    assert "max_steps=10" in cut.result["training"]["ending"]
+    run = frtcbf.fit(subject, run_dir="run", resume=True, **keys)
+    assert (run.verdict, run.result["training"]["steps"]) == ("proved", 60)
+    assert run.result["shield"]["share_of_savable"] > 0.8
+    assert [row["step"] for row in read_metrics(tmp_path / "run")] == [10, 20, 30, 40, 50, 60]
+    assert {path.stem for path in Path("run/plots").iterdir()} == {"room", "tubes", "training"}
+    command("simulate", "run=run", "rollouts=10", "duration=2", "out=simulation")
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("short_backups")
+def test_a_small_system_gets_both_shields_and_obstacles_choose_the_tubes():
+    run = frtcbf.fit(changed(CART, loop={"dt": 0.02}), run_dir="run", **QUIET)
+    assert run.result["shield"]["share_with_tubes"] > run.result["shield"]["share_of_constraint"]
+    cbf = frtcbf.load("run")
+    assert not frtcbf.Shield(cbf).has_tubes
+    shield = frtcbf.Shield(cbf, obstacle_states=["x"])
+    assert shield.copy()([0, 1], 0, obstacles=[[1, 0.1]]).ok
+    assert not shield([0, 1], 0, obstacles=[[0.2, 0.1]]).ok
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("short_backups")
+def test_tubes_without_an_end_say_why():
+    keys, loop = QUIET | {"shield": "tubes"}, {"dt": 0.05, "error": {"x": 2.5}}
+    run = frtcbf.fit(changed(CART, loop=loop), run_dir="blind", **keys)
+    assert run.verdict == "unknown"
+    assert re.search(r"sensor's error. With loop.error.x=\S+, a tube", run.result["diagnosis"])
+    drifting = changed(CART, loop={"dt": 0.05}, system__dynamics__x="5 + v")
+    run = frtcbf.fit(drifting, run_dir="adrift", trainer={"check_viability": False}, **keys)
+    assert "nowhere to end" in run.result["diagnosis"]

@@ -1,6 +1,5 @@
 """The claim of a shield, in a simulator that shares no code with it; and its manners."""
 
-import ctypes
 import pickle
 import subprocess
 import warnings
@@ -10,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from exported import Exported
 from helpers import BARRIERS, changed, command, stored_shield
 from plant import PLANTS, barely_ok, filtered, first_call, roll, shielded
 
@@ -176,50 +176,13 @@ def test_without_a_compiler_it_decides_the_same(name, monkeypatch):
     assert logs[1]["controls"] == pytest.approx(logs[0]["controls"], abs=1e-4)
 
 
-class Exported:
-    """The export, built as strictly as a firmware would be, behind the interface of a Shield."""
-
-    def __init__(self, name, precision):
-        command(
-            "export",
-            f"run={BARRIERS / f'{name}_loop.safetensors'}",
-            "out=c",
-            "prefix=arm",
-            f"precision={precision}",
-        )
-        Path("c/size.c").write_text(
-            '#include "arm.h"\nint size(void) { return sizeof(arm_shield_state); }\n'
-        )
-        flags = "-std=c99 -O2 -Wall -Wextra -Werror -pedantic -Wvla -shared -fPIC"
-        flags += " -Wdouble-promotion" * (precision == 32)
-        subprocess.run(
-            ["cc", *flags.split(), "c/arm.c", "c/size.c", "-o", "c/arm.so", "-lm"], check=True
-        )
-        self.library, self.dtype = ctypes.CDLL(str(Path("c/arm.so").resolve())), f"float{precision}"
-        self.controls = PLANTS[name].control
-
-    def copy(self):
-        other = object.__new__(Exported)
-        other.__dict__ |= vars(self)
-        other.reset()
-        return other
-
-    def reset(self):
-        self.state = ctypes.create_string_buffer(b"\xff" * self.library.size())
-        self.library.arm_shield_reset(self.state, None)
-
-    def __call__(self, x, u):
-        x, u = np.array(x, self.dtype), np.array(u, self.dtype)
-        status = self.library.arm_shield(self.state, x.ctypes, u.ctypes, u.ctypes)
-        return frtcbf.FilterResult(u.astype(float), Status(status))
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "precision"), [("pendulum", 64), ("room", 32), ("dubins", 32), ("pendulum", 32)]
 )
 def test_the_export_keeps_the_claim_with_nearly_the_same_room(name, precision):
-    exported, plant, random = Exported(name, precision), PLANTS[name], np.random.default_rng(4)
+    exported = Exported(BARRIERS / f"{name}_loop.safetensors", precision)
+    plant, random = PLANTS[name], np.random.default_rng(4)
     log = roll(
         plant,
         shielded(exported, 30),

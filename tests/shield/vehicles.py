@@ -191,10 +191,10 @@ class Fleet:
             )
 
 
-def hostile_flights(plant, shield, count, steps, seed=0):
+def hostile_flights(plant, shield, count, steps, deaf=0.5, checks_tubes=True, seed=0):
     """From where a first call is barely ok. It gives the log and the fleet.
 
-    Half of the shields are deaf, since the others seldom get far along a plan.
+    A share of the shields is `deaf`, since the others seldom get far along a plan.
     """
     random, middle = np.random.default_rng(seed), (plant.low + plant.high) / 2
     half, draws = (plant.high - plant.low) / 2, np.random.default_rng(seed + 1)
@@ -209,8 +209,11 @@ def hostile_flights(plant, shield, count, steps, seed=0):
         shield.reset()
         return shield(x, np.array(shield.cbf.problem.controls.middle)).ok
 
-    first, fleet = barely_ok(plant, is_ok, count, Shrunk()), Fleet(shield, count)
-    fleet.is_deaf = np.arange(count) % 4 > 1
+    first, fleet = (
+        barely_ok(plant, is_ok, count, Shrunk()),
+        Fleet(shield, count, None, checks_tubes),
+    )
+    fleet.is_deaf = np.arange(count) < deaf * count
     return roll(plant, fleet, first, steps, random, shield.cbf.gradient, watch=fleet.watch), fleet
 
 

@@ -1,6 +1,7 @@
 """Where a system can stay for ever: at rest, or else on an orbit."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ _STARTS = 96
 _BLOCKED = 1e-4  # a singular value of f's Jacobian, in halves of X and crossing times
 _STRONGEST = 0.85  # of a steady control, which must leave room for feedback
 _TURN_RATES = tuple(3 * 0.8**rung for rung in range(14))  # times the usual one, the fastest first
+_ORBITS, _GENTLER = 3, 2  # that are tried, and the rungs from each to the next
 _MOST_GROUPS = 4  # each costs a tube about a tenth more time
 _ROOMY = 0.15  # a distance from X's edge, beyond which a tighter orbit counts for more
 
@@ -86,8 +88,8 @@ def _trims(extent: Extent, ends: Ends) -> tuple[Trims, float, Tensor]:
     return found, depth, steady(points[order])[1]
 
 
-def find_trims(extent: Extent) -> Trims | None:
-    """A rest, unless no feedback can hold one and there is an orbit."""
+def find_trims(extent: Extent) -> Iterator[Trims]:
+    """A rest; or, if no feedback can hold one, orbits from the tightest on."""
     problem, axes = extent.problem, range(len(extent.half))
     ignored = invariants.ignored(problem)
     rest = Ends(tuple(axis not in ignored for axis in axes), ((0.0,) * len(axes),))
@@ -96,8 +98,8 @@ def find_trims(extent: Extent) -> Trims | None:
         strengths = torch.linalg.svdvals(jacobians.nan_to_num(0.0, 0.0, 0.0))
         blocked = (strengths < _BLOCKED).sum(-1).min()
         if blocked <= len(ignored) + len(invariants.spheres(problem)):
-            return resting
-    return _orbit(extent, ignored) or (resting if depth > 0 else None)
+            yield resting
+    yield from _orbits(extent, ignored)
 
 
 def no_trims(extent: Extent) -> Trims:
@@ -106,25 +108,26 @@ def no_trims(extent: Extent) -> Trims:
     return Trims(Ends((True,) * count, ((0.0,) * count,)), [extent.center[None]], [middle[None]])
 
 
-def _orbit(extent: Extent, ignored: list[int]) -> Trims | None:
-    problem, best, deepest = extent.problem, None, 0.0
-    domain, f, usual = problem.domain, invariants.expressions_of(problem), usual_rates(extent)
+def _orbits(extent: Extent, ignored: list[int]) -> Iterator[Trims]:
+    problem, f, usual = (
+        extent.problem,
+        invariants.expressions_of(extent.problem),
+        usual_rates(extent),
+    )
+    domain, axes = problem.domain, range(len(problem.domain))
     for heading in set(domain.seams) - set(ignored):
         moving = [i for i in invariants.unused(problem) if domain.names[heading] in f[i].symbols]
-        is_steady = tuple(axis not in (*moving, *ignored) for axis in range(len(domain)))
-        left, right = (
-            tuple(way * (i == heading) for i in range(len(domain))) for way in (1.0, -1.0)
-        )
+        is_steady = tuple(axis not in (*moving, *ignored) for axis in axes)
+        left, right = (tuple(way * (i == heading) for i in axes) for way in (1.0, -1.0))
         for ways in ((left, right), (left,), (right,)):
-            for factor in _TURN_RATES:
-                seconds = domain.width[heading] / (factor * float(usual[heading]))
-                found, depth, _ = _trims(extent, Ends(is_steady, ways, seconds))
-                if depth > _ROOMY:
-                    return found
-                best, deepest = (found, depth) if depth > deepest else (best, deepest)
-            if best:
-                return best
-    return None
+            laps = (
+                domain.width[heading] / (factor * float(usual[heading])) for factor in _TURN_RATES
+            )
+            found = [_trims(extent, Ends(is_steady, ways, seconds))[:2] for seconds in laps]
+            if (deepest := max(depth for _, depth in found)) > 0:
+                roomy = [trims for trims, depth in found if depth >= min(_ROOMY, deepest)]
+                yield from roomy[::_GENTLER][:_ORBITS]
+                break
 
 
 def usual_rates(extent: Extent) -> Tensor:
@@ -133,14 +136,14 @@ def usual_rates(extent: Extent) -> Tensor:
 
 
 def coupled_groups(extent: Extent, trims: Trims) -> tuple[int, ...]:
-    """Of each state and disturbance. As a rule, each control steers one chain of states."""
+    """Of each state, control and disturbance. As a rule, each control steers one chain of states."""
     problem, half = extent.problem, extent.half
     given = trims.states[0][0], trims.controls[0][0], constant(problem.disturbances.middle, half)
-    slopes, _, pushes = (
-        part.nan_to_num(0.0, 0.0, 0.0) for part in jacobian(problem.dynamics, given)
-    )
+    slopes, *inputs = (part.nan_to_num(0.0, 0.0, 0.0) for part in jacobian(problem.dynamics, given))
     coupling = (slopes * half / half[:, None]).abs() * extent.crossing_time
-    apart = 1 / (_BLOCKED + coupling + coupling.T).fill_diagonal_(math.inf)
+    # Each state goes with the one that drives it most, however slowly.
+    coupling = coupling.fill_diagonal_(0) / coupling.amax(1, keepdim=True).clamp(min=_BLOCKED)
+    apart = 1 / (_BLOCKED + torch.maximum(coupling, coupling.T))
     apart = apart + 1e-9 * torch.arange(len(half)).to(half).maximum(
         torch.arange(len(half))[:, None]
     )
@@ -149,5 +152,5 @@ def coupled_groups(extent: Extent, trims: Trims) -> tuple[int, ...]:
     if len(half) > 1:
         tree = linkage(squareform(apart.fill_diagonal_(0).numpy(), checks=False), "single")
         groups = (fcluster(tree, count, "maxclust") - 1).tolist()
-    pushed = (pushes.abs() / half[:, None]).argmax(0).tolist() if problem.disturbances else []
+    pushed = (torch.cat(inputs, 1).abs() / half[:, None]).argmax(0).tolist()
     return (*groups, *(groups[axis] for axis in pushed))

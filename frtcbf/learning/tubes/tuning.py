@@ -1,8 +1,8 @@
-"""Tuning a shield's tubes by trial: for the most room, and then for the least work."""
+"""Tuning a shield's tubes by trial: for an end that is proved, for room, and for little work."""
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -13,85 +13,131 @@ from frtcbf.problem.extent import Extent
 from frtcbf.shield.core.tubes.enclosure import SIZES, SMALLER
 from frtcbf.shield.engines import Compiled, Engine
 from frtcbf.shield.first_calls import first_calls
+from frtcbf.shield.tube_constants import knobs
 from frtcbf.support.tensors import Random
 
 _RATES = (1.5, 3.0, 0.75, 6.0, 0.4, 12.0)  # times that at which states cross X
-_EFFORTS = (1.0, 0.1, 10.0, 0.01, 100.0)
-_LEAKS = (1.0, 0.5)
+_EFFORTS = (1.0, 10.0, 0.1, 100.0, 0.01)
 _FASTEST = 0.25  # of a rate times dt; no feedback in a loop does better
-# Compiled or not: the trials that go on from the best of the grid, and the states in each.
-_TRIALS, _STATES = {True: 70, False: 0}, {True: 192, False: 4}
-_MOST_PASSES = 25_000  # of one trial, which has fewer states if they are dear
+_NARROW = 0.2  # the width of an end that needs no search for a narrower one
+# Compiled or not: the most trials for an end, those for the room, and the states in each of those.
+_PROBES, _TRIALS, _STATES = {True: 4000, False: 0}, {True: 120, False: 0}, {True: 160, False: 4}
+_PROBED_PASSES, _MOST_PASSES = 300_000, 16_000  # of all trials for an end; of one for the room
+_SHARP_WORK = 3  # of a sharp pass, in plain ones
 _PRICE = 0.04  # the share of the room that a halving of the work is worth
 _BERTHS = (0.02, 0.2)
 
 
 def first_guess(extent: Extent, dt: float) -> Tuning:
-    rate = min(min(_RATES) / extent.crossing_time, _FASTEST / dt)
-    return Tuning(0.9, rate, 1.0, 1.0, 0.03, 0.2, 0.05)
+    rate, rows = min(_RATES) / extent.crossing_time, len(extent.half) + len(extent.problem.controls)
+    return Tuning(
+        0.9, min(rate, _FASTEST / dt), 1.0, 1.0, 0.01, 0.2, 0.05, 1.3, 10.0, (1.0,) * rows
+    )
 
 
-def holding(engine: Engine, extent: Extent, rests: Tensor) -> Iterator[Tuning]:
-    """Those of a coarse grid with which a first call is ok at one of these states."""
-    dt = engine.model.dt
-    for leak, factor, effort in itertools.product(_LEAKS, _RATES, _EFFORTS):
-        rate = min(factor / extent.crossing_time, _FASTEST / dt)
-        trial = first_guess(extent, dt)._replace(rate=rate, effort=effort, leak=leak)
-        if first_calls(engine, rests, trial).is_ok.any():
-            yield trial
-
-
-def tune(
+def narrowest_end(
     engine: Engine,
     extent: Extent,
+    x: Tensor,
+    u: Tensor,
+    start: Tuning | None,
+    random: Random,
+    goes_on: Callable[[], bool],
+) -> tuple[Tuning, float]:
+    """With its `end_width` at the worst of these steady states and controls.
+
+    It tries a coarse grid and `start`, and goes on from the best of those at random.
+    """
+    dt, is_native, passes = engine.model.dt, isinstance(engine, Compiled), 0
+
+    def width(tuning: Tuning, beaten: float) -> float:
+        nonlocal passes
+        engine.state.tuning[:], worst = knobs(tuning, dt), 0.0
+        for pair in zip(x.numpy(), u.numpy(), strict=True):
+            worst = max(worst, engine.probe(*pair))
+            passes += engine.state.passes * (_SHARP_WORK if engine.model.is_sharp else 1)
+            if not worst < beaten:
+                break
+        return worst
+
+    best, least = first_guess(extent, dt), math.inf
+    for factor, effort in itertools.product(_RATES, _EFFORTS):
+        trial = best._replace(rate=min(factor / extent.crossing_time, _FASTEST / dt), effort=effort)
+        if (found := width(trial, least)) < least:
+            best, least = trial, found
+        if least < 1 and not is_native:
+            break
+    if start and (found := width(start, least)) < least:
+        best, least = start, found
+    for index in range(_PROBES[is_native]):
+        done = max(index / _PROBES[is_native], passes / _PROBED_PASSES)
+        if least < _NARROW or done > 1 or not goes_on():
+            break
+        trial = _varied(best, 0.8 - 0.6 * done, dt, random)
+        trial = trial._replace(
+            size=best.size, calm=best.calm, authority=best.authority, spare=best.spare
+        )
+        if (found := width(trial, least)) < least:
+            best, least = trial, found
+    return best, least
+
+
+def most_room(
+    engine: Engine,
+    extent: Extent,
+    best: Tuning,
     rests: Tensor,
     x: Tensor,
     random: Random,
     goes_on: Callable[[], bool],
-) -> Tuning | None:
-    """`rests` are states in an end, and `x` those that a backup saves. None if no end is proved."""
+) -> Tuning:
+    """From a tuning that has an end. `rests` are in one, and `x` are states that a backup saves."""
     dt, is_native = engine.model.dt, isinstance(engine, Compiled)
-    passing = list(itertools.islice(holding(engine, extent, rests[:2]), None if is_native else 2))
-    if not passing:
-        return None
-    found = first_calls(engine, x[: _STATES[is_native] // 4], passing[0])
-    x = x[: min(_STATES[is_native], math.ceil(_MOST_PASSES / max(found.passes.mean(), 1)))]
+    passes = first_calls(engine, torch.cat([rests[:1], x[: _STATES[is_native] // 8]]), best).passes
+    x = x[: min(_STATES[is_native], math.ceil(_MOST_PASSES / max(passes.mean(), 1)))]
     # A robot spends its time near rest, where few samples of X lie.
     x = torch.cat([x, rests[: 1 + len(x) // 5]])
     x = x[random.uniform(len(x)).argsort()]
 
-    def worth(tuning: Tuning, count: int = len(x)) -> float:
-        found = first_calls(engine, x[:count], tuning)
+    def worth(tuning: Tuning, rows: Tensor) -> float:
+        found = first_calls(engine, rows, tuning)
         work = found.passes[found.is_ok].mean() if found.is_ok.any() else 1.0
         return float(found.is_ok.mean() * work ** (math.log2(1 - _PRICE)))
 
-    best = max(passing, key=lambda tuning: worth(tuning, 4 + len(x) // 6))
-    highest = worth(best)
-    for trial_index in range(_TRIALS[is_native]):
-        trial = _varied(best, 1 - 0.7 * trial_index / _TRIALS[is_native], dt, random)
-        if (found_worth := worth(trial)) > highest:
-            best, highest = trial, found_worth
+    few = x[: 1 + len(x) // 6]
+    highest, of_few = worth(best, x), worth(best, few)
+    for index in range(_TRIALS[is_native]):
+        trial = _varied(best, 1 - 0.7 * index / _TRIALS[is_native], dt, random, 0.15)
+        if (first := worth(trial, few)) >= 0.98 * of_few and (found := worth(trial, x)) > highest:
+            best, highest, of_few = trial, found, first
         if not goes_on():
             break
     return best._replace(berth=_berth(engine, extent, x, best, random))
 
 
-def _varied(tuning: Tuning, stride: float, dt: float, random: Random) -> Tuning:
-    """About half of the knobs move, by factors."""
-    moves = stride * random.normal(6) * (random.uniform(6) < 0.5)
-    reserve, rate, effort, leak, size, calm = moves.exp().tolist()
+def _varied(tuning: Tuning, stride: float, dt: float, random: Random, share: float = 0.3) -> Tuning:
+    """Some of the knobs move, and that share of the weights, by factors."""
+
+    def factors(count: int, moving: float) -> list[float]:
+        return (stride * random.normal(count) * (random.uniform(count) < moving)).exp().tolist()
+
+    reserve, rate, effort, leak, size, calm, spare, smooth = factors(8, 0.4)
+    weights = zip(tuning.weights, factors(len(tuning.weights), share), strict=True)
     return tuning._replace(
         authority=1 - min(max((1 - tuning.authority) * reserve**0.7, 0.03), 0.6),
         rate=min(tuning.rate * rate**0.5, _FASTEST / dt),
         effort=tuning.effort * effort**1.2,
-        leak=min(tuning.leak * leak**0.4, 4.0),
-        size=min(tuning.size * size, 0.3),
+        leak=min(tuning.leak * leak**0.4, 8.0),
+        size=min(tuning.size * size**1.2, 0.3),
         calm=min(tuning.calm * calm**0.7, 1.0),
+        spare=1 + min(max((tuning.spare - 1) * spare**0.5, 0.15), 2.0),
+        smooth=min(tuning.smooth * smooth**1.2, 1e4),
+        weights=tuple(min(max(weight * factor**1.5, 1e-4), 1e4) for weight, factor in weights),
     )
 
 
 def _berth(engine: Engine, extent: Extent, x: Tensor, tuning: Tuning, random: Random) -> float:
-    """How much nearer to X's edge the smallest end's corners are than its middle, where that is near."""
+    """Near X's edge, how much nearer the smallest end's corners are than its middle."""
     found = first_calls(engine, x, tuning._replace(size=tuning.size * SMALLER ** (SIZES - 1)))
     if not found.is_ok.any():
         return tuning.berth

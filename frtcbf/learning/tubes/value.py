@@ -7,21 +7,26 @@ import torch
 from frtcbf.barrier.network import Architecture, Barrier
 from frtcbf.learning.optimizers import cycle, make_optimizer
 from frtcbf.learning.tubes.policies import BackupTraining
+from frtcbf.problem.extent import Extent
 from frtcbf.support.tensors import Random
 
 _STATES, _BATCH, _HIDDEN, _LEARNING_RATE = 12_288, 512, (32, 32), 0.02
 _FLOOR = -0.3  # below it, the rollouts are lost in no order
 
 
-@torch.enable_grad()
-def fit_value(training: BackupTraining, steps: int, random: Random) -> Barrier:
-    extent, domain = training.extent, training.problem.domain
+def blank_value(extent: Extent) -> Barrier:
+    domain = extent.problem.domain
     scale = torch.where(torch.tensor(domain.periodic), extent.half / math.pi, extent.half)
     places = tuple(extent.center.tolist()), tuple(scale.tolist())
-    barrier = Barrier(
+    return Barrier(
         Architecture(domain.names, *places, domain.periodic, "quadratic", _HIDDEN, 5.0),
         torch.float64,
     )
+
+
+@torch.enable_grad()
+def fit_value(training: BackupTraining, steps: int, random: Random) -> Barrier:
+    extent, domain, barrier = training.extent, training.problem.domain, blank_value(training.extent)
     barrier.initialise(random)
     assert barrier.quadratic is not None
     with torch.no_grad():

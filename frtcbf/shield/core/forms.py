@@ -9,6 +9,7 @@ centres, a form says that at each t the quantity is within `error` of
 """
 
 from frtcbf.codegen.portable import (
+    INFINITY,
     NAN,
     Reals,
     Table,
@@ -30,6 +31,8 @@ class Form:
     def __init__(self, model: Model) -> None:
         self.slope, self.drift = reals(model.symbols), reals(model.symbols)
         self.value, self.rate, self.bend, self.error, self.size = 0.0, 0.0, 0.0, 0.0, 0.0
+        if model.is_sharp:
+            self.span = 0.0  # bounds slope . offset over the set, and not only over its box
 
 
 def spread(model: Model, slope: Table, radius: Table) -> float:
@@ -47,9 +50,15 @@ def spread(model: Model, slope: Table, radius: Table) -> float:
     return total
 
 
+def _span(model: Model, x: Form, radius: Table) -> float:
+    if model.is_sharp:
+        return min(spread(model, x.slope, radius), x.span)
+    return spread(model, x.slope, radius)
+
+
 def reach(model: Model, x: Form, radius: Table) -> float:
     """How far it can be from its value."""
-    moved = spread(model, x.slope, radius) + spread(model, x.drift, radius)
+    moved = _span(model, x, radius) + spread(model, x.drift, radius)
     return moved + abs(x.rate) + abs(x.bend) + x.error + model.rounding * x.size
 
 
@@ -57,6 +66,8 @@ def finish(model: Model, out: Form, error: float, size: float) -> None:
     """`size` bounds the result, and all that was rounded on the way."""
     out.size = size if size < model.largest else NAN
     out.error = error + model.rounding * out.size + model.tiny
+    if model.is_sharp:
+        out.span = INFINITY
 
 
 def constant(model: Model, out: Form, value: float, error: float) -> None:
@@ -78,6 +89,8 @@ def copy(model: Model, out: Form, x: Form) -> None:
     for i in range(model.symbols):
         out.slope[i], out.drift[i] = x.slope[i], x.drift[i]
     out.value, out.rate, out.bend, out.error, out.size = x.value, x.rate, x.bend, x.error, x.size
+    if model.is_sharp:
+        out.span = x.span
 
 
 def linear(model: Model, out: Form, a: float, x: Form, b: float, y: Form, c: float) -> None:
@@ -95,8 +108,8 @@ def linear(model: Model, out: Form, a: float, x: Form, b: float, y: Form, c: flo
 
 def multiply(model: Model, out: Form, x: Form, y: Form, radius: Table) -> None:
     """Of the terms in t^2 times an offset, the middle stays: t^2 is within 1/2 of 1/2."""
-    x_slope, x_drift = spread(model, x.slope, radius), spread(model, x.drift, radius)
-    y_slope, y_drift = spread(model, y.slope, radius), spread(model, y.drift, radius)
+    x_slope, x_drift = _span(model, x, radius), spread(model, x.drift, radius)
+    y_slope, y_drift = _span(model, y, radius), spread(model, y.drift, radius)
     x_mean, y_mean = x.value + x.bend / 2, y.value + y.bend / 2
     for i in range(model.symbols):
         timed = x.rate * y.drift[i] + y.rate * x.drift[i]

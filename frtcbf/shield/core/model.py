@@ -105,6 +105,7 @@ class Model:
 
     # Sets have a row for each state, and with tubes for each control that is remembered.
     has_tubes: bool
+    is_sharp: bool  # whether remainders are bounded over a set, which is slower than over its box
     rows: int
     columns: int  # their generators
     groups: int  # their ellipsoids

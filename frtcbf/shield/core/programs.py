@@ -4,7 +4,7 @@ from frtcbf.codegen.portable import Reals, isfinite
 from frtcbf.shield.core import forms
 from frtcbf.shield.core.forms import Form
 from frtcbf.shield.core.model import LINE, LINE_NUMBERS, Model, Op
-from frtcbf.shield.core.zonotopes import Zonotope, least
+from frtcbf.shield.core.zonotopes import Zonotope, least, sharpen
 
 
 def compute(model: Model, start: int, end: int, values: Reals) -> None:
@@ -33,6 +33,10 @@ def enclose(model: Model, start: int, end: int, values: list[Form], states: Zono
         at, first = LINE * line, LINE_NUMBERS * line
         code, out = model.lines[at], values[model.lines[at + 1]]
         x, y = values[model.lines[at + 2]], values[model.lines[at + 3]]
+        if model.is_sharp:  # noqa: SIM102, since the translation leaves out what a flag rules out
+            if line < model.constraint_start and code > Op.LINEAR and states.radius[0] > 0:
+                sharpen(model, x, states)
+                sharpen(model, y if code == Op.MULTIPLY else x, states)
         if code == Op.LINEAR:
             a, b = model.numbers[first], model.numbers[first + 1]
             forms.linear(model, out, a, x, b, y, model.numbers[first + 2])

@@ -3,7 +3,7 @@
 A tube's sets also add a few ellipsoids.
 """
 
-from frtcbf.codegen.portable import Table, fmod, reals, sqrt
+from frtcbf.codegen.portable import INFINITY, Table, fmod, reals, sqrt
 from frtcbf.shield.core.forms import Form, spread
 from frtcbf.shield.core.model import Model
 
@@ -23,6 +23,7 @@ class Zonotope:
         self.radius = reals(
             model.symbols
         )  # of the box around it all; then those of the other symbols
+        self.newest, self.oldest = 0, 0  # of the controls whose mean is acting, by their age
         self.effect = reals(model.states * model.controls)  # of this call's control; no bound
 
 
@@ -109,16 +110,37 @@ def support(model: Model, states: Zonotope, direction: Table, rows: int) -> floa
     for j in range(model.columns):
         total += abs(along[j])
     if model.has_tubes:
+        pulled = reals(model.rows)
         for group in range(model.groups):
             shape, square, size = states.parts[group].shape, 0.0, 0.0
+            for k in range(model.rows):
+                pulled[k] = 0.0
             for i in range(rows):
                 if direction[i] != 0:
-                    size += abs(direction[i]) * sqrt(shape[i * model.rows + i])
-                    for k in range(rows):
-                        square += direction[i] * shape[i * model.rows + k] * direction[k]
-            total += sqrt(max(square, 0.0) + model.rows * model.set_rounding * size * size)
+                    size += direction[i] * direction[i] * shape[i * model.rows + i]
+                    for k in range(model.rows):
+                        pulled[k] += direction[i] * shape[i * model.rows + k]
+            for i in range(rows):
+                square += pulled[i] * direction[i]
+            total += sqrt(max(square, 0.0) + model.rows * model.set_rounding * size)
         total *= 1 + model.set_rounding
     return total
+
+
+def sharpen(model: Model, x: Form, states: Zonotope) -> None:
+    """Set its span. A difference of two states that move together has far less than their box."""
+    direction = reals(model.rows)
+    if x.span < INFINITY:
+        return
+    rest = model.set_rounding * spread(model, x.slope, states.radius)
+    for i in range(model.states):
+        direction[i] = x.slope[i]
+    for i in range(model.states, model.first_push):
+        direction[i + states.newest * model.controls] += x.slope[i] / 2
+        direction[i + states.oldest * model.controls] += x.slope[i] / 2
+    for i in range(model.first_push, model.symbols):
+        rest += abs(x.slope[i]) * states.radius[i]
+    x.span = support(model, states, direction, model.rows) + rest
 
 
 def least(model: Model, x: Form, states: Zonotope) -> float:

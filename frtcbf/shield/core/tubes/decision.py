@@ -6,20 +6,18 @@ from frtcbf.shield.core import memory
 from frtcbf.shield.core.backup import admit
 from frtcbf.shield.core.memory import Memory
 from frtcbf.shield.core.model import Model
-from frtcbf.shield.core.tubes.enclosure import Work, prove, start
+from frtcbf.shield.core.tubes.enclosure import Work, end_width, prove, start
 from frtcbf.shield.core.tubes.plans import Knob, Node, Plan, follow, is_crossed, loop_rows
 from frtcbf.shield.core.tubes.rollout import roll_out
 from frtcbf.shield.core.tubes.sets import row_reach
 from frtcbf.shield.core.tubes.steering import steer
 from frtcbf.shield.core.tubes.stepping import coast
 
-KNOBS = len(Knob)
-
 
 class State:
     def __init__(self, model: Model) -> None:
         self.memory = Memory(model)
-        self.tuning = reals(KNOBS)
+        self.tuning = reals(Knob.WEIGHTS + model.first_push)
         self.plans = [Plan(model) for _ in range(2)]  # the stored one, and the one that is tried
         self.stored = 0
         self.passes = 0  # the steps of tubes that the last call took
@@ -28,7 +26,7 @@ class State:
 def restart(model: Model, state: State, held: Table) -> None:
     memory.reset(model, state.memory, held)
     state.stored = 0
-    for knob in range(KNOBS):
+    for knob in range(Knob.WEIGHTS + model.first_push):
         state.tuning[knob] = model.tuning[knob]
 
 
@@ -154,3 +152,19 @@ def decide_among(
     state.passes = work.passes
     fault = Status.INVALID_INPUT if fault == 0 and not is_valid else fault
     return memory.close_call(model, known, fault, is_safe, wanted, control)
+
+
+def probe(model: Model, state: State, x: Table, control: Table) -> float:
+    """For tuning: `end_width` at a rest or on an orbit of the first backup."""
+    work, plan = Work(model), state.plans[0]
+    _set_pushes(model, plan, x, model.error)
+    plan.backup, plan.rollout, state.memory.is_guaranteed = 0, 0, False
+    for i in range(model.states):
+        plan.stem[0].reference[i] = model.origin[i] if model.is_ignored[i] == 1 else x[i]
+    for j in range(model.controls):
+        plan.stem[0].control[j] = control[j]
+    for i in range(model.rows * model.rows):
+        plan.cost[i] = 0.0
+    width = end_width(model, state.tuning, work, plan)
+    state.passes = work.passes
+    return width

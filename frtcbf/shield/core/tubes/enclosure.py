@@ -1,6 +1,6 @@
 """The proof of a plan: its tube stays in X, and ends in a set that each lap returns into."""
 
-from frtcbf.codegen.portable import Reals, Table, reals
+from frtcbf.codegen.portable import Reals, Table, reals, sqrt
 from frtcbf.shield.core.flow import Step
 from frtcbf.shield.core.model import Model
 from frtcbf.shield.core.tubes import laps, sets
@@ -12,18 +12,23 @@ from frtcbf.shield.core.zonotopes import Zonotope
 
 SIZES, ROUNDS = 3, 6  # of the end that are tried, and of fitting each to its own errors
 SMALLER = 0.3  # each size, over the one before
-_SPARE = 1.3  # times the errors of the last round, since a larger set has larger ones
+_TELLING_ROUND = 2  # by its width, a probe judges an end that it cannot prove
+_BURST = 10.0  # a width beyond which all are alike
 
 
 class Work:
     def __init__(self, model: Model) -> None:
         self.step, self.passes = Step(model), 0
+        self.is_probe = False  # a probe heeds no limit, and proves nothing
+        self.width, self.early_width = 0.0, 0.0
         self.states, self.spare, self.point = Zonotope(model), Zonotope(model), Zonotope(model)
+        self.around = reals(model.rows * model.rows)  # what a lap does to an ellipsoid's axes
+        self.least = Zonotope(model)  # what it adds to the ellipsoids of a point
 
 
 def _pass(model: Model, work: Work, plan: Plan, node: Node, balls: Table, count: int) -> bool:
     work.passes += 1
-    is_clear = coast(model, work.step, work.states, plan, node, True)
+    is_clear = coast(model, work.step, work.states, plan, node, not work.is_probe)
     return is_clear and ball_distance(model, node.low, node.high, balls, count) > 0
 
 
@@ -35,6 +40,18 @@ def _offset(model: Model, states: Zonotope, end: Zonotope, off: Reals) -> None:
         states.box[i] += model.rounding * (abs(off[i]) + period)
 
 
+def _width(model: Model, states: Zonotope, node: Node) -> float:
+    """A soft maximum over the states, in halves of X, and the controls, in what they have spare."""
+    total = 0.0
+    for i in range(model.first_push):
+        room = model.scale[i] if i < model.states else model.control_half[i - model.states]
+        if i >= model.states:
+            room -= abs(node.control[i - model.states] - model.control_middle[i - model.states])
+        share = sets.row_reach(model, states, i) / room if room > 0 else 0.0
+        total += share * share * share * share
+    return sqrt(sqrt(total))
+
+
 def _go_round(
     model: Model, work: Work, plan: Plan, leak: float, is_aligned: bool, balls: Table, count: int
 ) -> bool:
@@ -43,9 +60,11 @@ def _go_round(
     sets.assign_set(model, states, plan.end)
     for call in range(model.lap):
         node = plan.lap[call]
-        if not (
-            feed_back(model, states, node, False) and _pass(model, work, plan, node, balls, count)
-        ):
+        if not (feed_back(model, states, node, False) or work.is_probe):
+            return False
+        if work.is_probe:
+            work.width = max(_width(model, states, node), work.width)
+        if not _pass(model, work, plan, node, balls, count):
             return False
         if call + 1 == model.lap:
             _offset(model, states, plan.end, off)
@@ -78,33 +97,63 @@ def _has_returned(model: Model, states: Zonotope, end: Zonotope) -> bool:
     return True
 
 
+def _prepare(model: Model, tuning: Table, work: Work, plan: Plan, balls: Table, count: int) -> bool:
+    """Choose the lap, and go round from a point until all of the end's generators are in use."""
+    laps.lay_lap(model, work.step, work.point, plan)
+    laps.regulate_lap(model, tuning, work.step, work.point, plan, work.around)
+    sets.empty(model, plan.end, plan.lap[0].reference)
+    for _ in range(1 + model.young // model.block // model.lap):
+        if not _go_round(model, work, plan, laps.leak(tuning), False, balls, count):
+            return False
+        _new_errors(model, work.least, work.around, plan.end, work.states)
+        sets.assign_set(model, plan.end, work.states)
+    return True
+
+
+def _fit(
+    model: Model, tuning: Table, work: Work, plan: Plan, size: float, balls: Table, count: int
+) -> bool:
+    """Fit the end's ellipsoids to a lap's errors, until it maps them into themselves."""
+    end, errors = plan.end, work.spare
+    sets.assign_set(model, errors, work.least)
+    for turn in range(ROUNDS):
+        for group in range(model.groups):
+            shape = end.parts[group].shape
+            assign_matrix(model, shape, tuning[Knob.SPARE], errors.parts[group].shape)
+            laps.allowance(model, tuning, plan, group, size, shape)
+        laps.lyapunov(model, tuning, work.around, end)
+        work.width = 0.0
+        is_safe = _go_round(model, work, plan, laps.leak(tuning), True, balls, count)
+        if turn <= _TELLING_ROUND:
+            work.early_width = min(work.width, _BURST) + _BURST * (_TELLING_ROUND - turn)
+        if not is_safe:
+            return False
+        if _has_returned(model, work.states, end):
+            return True
+        _new_errors(model, errors, work.around, end, work.states)
+    return False
+
+
 def _close(model: Model, tuning: Table, work: Work, plan: Plan, balls: Table, count: int) -> bool:
     """Find a set that a lap maps into itself. The larger it is, the shorter the stem."""
-    around, least = reals(model.rows * model.rows), Zonotope(model)
-    laps.lay_lap(model, work.step, work.point, plan)
-    laps.regulate_lap(model, tuning, work.step, work.point, plan, around)
-    end, errors, size, leak = plan.end, work.spare, tuning[Knob.SIZE], laps.leak(tuning)
-    sets.empty(model, end, plan.lap[0].reference)
-    for _ in range(1 + model.young // model.block // model.lap):  # until all generators are in use
-        if not _go_round(model, work, plan, leak, False, balls, count):
-            return False
-        _new_errors(model, least, around, end, work.states)
-        sets.assign_set(model, end, work.states)
+    size = tuning[Knob.SIZE]
+    if not _prepare(model, tuning, work, plan, balls, count):
+        return False
     for _ in range(SIZES):
-        sets.assign_set(model, errors, least)
-        for _turn in range(ROUNDS):
-            for group in range(model.groups):
-                shape = end.parts[group].shape
-                assign_matrix(model, shape, _SPARE, errors.parts[group].shape)
-                laps.allowance(model, tuning, plan, group, size, shape)
-            laps.lyapunov(model, around, end)
-            if not _go_round(model, work, plan, leak, True, balls, count):
-                break
-            if _has_returned(model, work.states, end):
-                return True
-            _new_errors(model, errors, around, end, work.states)
+        if _fit(model, tuning, work, plan, size, balls, count):
+            return True
         size *= SMALLER
     return False
+
+
+def end_width(model: Model, tuning: Table, work: Work, plan: Plan) -> float:
+    """Below 1 only if there is an end. Without one, it is the lower the nearer there is to one."""
+    none = reals(1)
+    work.is_probe = True
+    if not _prepare(model, tuning, work, plan, none, 0):
+        return _BURST * (_TELLING_ROUND + 2 + 1.0 / work.passes)
+    is_closed = _fit(model, tuning, work, plan, tuning[Knob.SIZE], none, 0)
+    return work.width if is_closed else 1 + work.early_width
 
 
 def start(model: Model, states: Zonotope, rows: Table, radius: Table, control: Table) -> None:

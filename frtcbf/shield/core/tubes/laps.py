@@ -20,10 +20,11 @@ from frtcbf.shield.core.tubes.regulator import differentiate, linearise, riccati
 from frtcbf.shield.core.tubes.rollout import after_call, drift
 from frtcbf.shield.core.zonotopes import Zonotope, wrapped
 
-NEWTON_STEPS, DOUBLINGS, MOST_RICCATI_STEPS = 4, 10, 400
+NEWTON_STEPS, DOUBLINGS, MOST_RICCATI_STEPS = 4, 12, 400
 _CONTROL_FREEDOM = 30.0  # moving a control is cheap, so the state moves no more than it must
 _DAMPING = 1e-5  # for a state whose rate nothing can change
-_FOREIGN = 0.05
+_MARGIN = 0.1  # the end is made for so much more leak, which leaves it room in every direction
+_FOREIGN = 0.05  # of an allowance along the states of other groups, which errors reach too
 _SETTLED = 0.1  # the cost's growth in a call, over that at which later costs count for more
 
 
@@ -150,14 +151,15 @@ def _extend(
     assign_matrix(model, around, exp(tuning[Knob.LEAK] * tuning[Knob.RATE]), around)
 
 
-def lyapunov(model: Model, around: Table, end: Zonotope) -> None:
+def lyapunov(model: Model, tuning: Table, around: Table, end: Zonotope) -> None:
     """Replace what one lap adds to each ellipsoid by what all laps add up to."""
     power, more, sparse = (
         scratch(model.rows * model.rows),
         scratch(model.rows * model.rows),
         Sparse(model),
     )
-    assign_matrix(model, power, 1.0, around)
+    margin = min(_MARGIN * model.lap * tuning[Knob.LEAK] * tuning[Knob.RATE], _MARGIN)
+    assign_matrix(model, power, 1 + margin, around)
     for _ in range(DOUBLINGS):
         gather(model, sparse, power)
         is_done = True
@@ -165,7 +167,7 @@ def lyapunov(model: Model, around: Table, end: Zonotope) -> None:
             shape = end.parts[group].shape
             sandwich(model, more, sparse, shape)
             for i in range(model.carried):
-                is_done = is_done and more[i * model.rows + i] < 0.1 * shape[i * model.rows + i]
+                is_done = is_done and more[i * model.rows + i] < 0.02 * shape[i * model.rows + i]
             for i in range(model.rows * model.rows):
                 shape[i] += more[i]
         if is_done:
@@ -181,7 +183,13 @@ def allowance(
 
     They cost the same along each row of the group, and far less along the others.
     """
-    each = size * size * min(model.lap * leak(tuning), 1.0) / (2 * tuning[Knob.RATE])
+    cheapest = model.largest
+    for i in range(model.states):
+        if model.is_ignored[i] == 0:
+            cheapest = min(
+                cheapest, plan.cost[i * model.rows + i] * model.scale[i] * model.scale[i]
+            )
+    each = size * size * min(model.lap * leak(tuning), 1.0) * cheapest
     for i in range(model.carried):
         cost, is_own = (
             plan.cost[i * model.rows + i],
@@ -189,5 +197,5 @@ def allowance(
         )
         if i >= model.states:  # a control that no longer acts has no cost
             half = model.control_half[(i - model.states) % model.controls]
-            cost += 1 / (half * half) if half > 0 else 1.0
-        shape[i * model.rows + i] += each * (1.0 if is_own else _FOREIGN) / cost
+            cost += 2 * tuning[Knob.RATE] * cheapest / (half * half) if half > 0 else cheapest
+        shape[i * model.rows + i] += each * (1.0 if is_own else _FOREIGN) / (abs(cost) + model.tiny)

@@ -24,6 +24,9 @@ class Knob(IntEnum):
     SIZE = 4  # of the set at the lap's start, beyond what the errors need
     CALM = 5  # the share of the usual rates below which the feedback takes over from the backup
     BERTH = 6  # the distance from X's edge that a proposal aims to keep
+    SPARE = 7  # the end allows for so many times a lap's errors, since a larger set has larger ones
+    SMOOTH = 8  # under jitter, what the feedback pays for a change of control, over `EFFORT`
+    WEIGHTS = 9  # from here on, a factor on what the feedback pays for each state and control
 
 
 class Node:

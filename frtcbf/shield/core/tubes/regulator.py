@@ -73,6 +73,18 @@ def linearise(
     gather(model, turned, moved)
 
 
+def _price_changes(model: Model, tuning: Table, whole: Reals) -> None:
+    """A change may come early or late, so each is an error."""
+    for j in range(model.controls):
+        half, new, old = model.control_half[j], model.states + j, model.first_push + j
+        price = tuning[Knob.SMOOTH] * tuning[Knob.EFFORT] * tuning[Knob.WEIGHTS + new]
+        price = price / (half * half) if half > 0 else 0.0
+        whole[new * model.rows + new] += price
+        whole[old * model.rows + old] += price
+        whole[new * model.rows + old] -= price
+        whole[old * model.rows + new] -= price
+
+
 def riccati(model: Model, tuning: Table, turned: Sparse, node: Node, cost: Reals) -> None:
     """One step back in time, which sets the node's gain. Later costs count for more.
 
@@ -81,13 +93,14 @@ def riccati(model: Model, tuning: Table, turned: Sparse, node: Node, cost: Reals
     whole, pivots = scratch(model.rows * model.rows), reals(model.controls * model.rows)
     row, growth = scratch(model.rows), exp(2 * tuning[Knob.RATE])
     sandwich(model, whole, turned, cost)
+    if model.has_jitter:
+        _price_changes(model, tuning, whole)
     for j in range(model.controls):
         half, own = model.control_half[j], model.states + j
         if half > 0:
             slack = max(half - abs(node.control[j] - model.control_middle[j]), _LEAST_SLACK * half)
-            whole[own * model.rows + own] = abs(whole[own * model.rows + own]) + tuning[
-                Knob.EFFORT
-            ] / (slack * slack)
+            price = tuning[Knob.EFFORT] * tuning[Knob.WEIGHTS + own] / (slack * slack)
+            whole[own * model.rows + own] = abs(whole[own * model.rows + own]) + price
             factor = 1 / sqrt(whole[own * model.rows + own])
             for k in range(model.rows):
                 row[k] = factor * whole[own * model.rows + k]
@@ -110,4 +123,4 @@ def riccati(model: Model, tuning: Table, turned: Sparse, node: Node, cost: Reals
         for k in range(model.states, model.carried):
             cost[i * model.rows + k] = growth * whole[source * model.rows + k + model.controls]
         if i < model.states:
-            cost[i * model.rows + i] += 1 / (model.scale[i] * model.scale[i])
+            cost[i * model.rows + i] += tuning[Knob.WEIGHTS + i] / (model.scale[i] * model.scale[i])

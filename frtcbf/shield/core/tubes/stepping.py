@@ -33,18 +33,23 @@ def _admissible_share(
 
 
 def feed_back(model: Model, states: Zonotope, node: Node, may_weaken: bool) -> bool:
-    """Make the call, after `absorb`. Where its control could leave the set, the gain is weakened."""
+    """Make the call, after `absorb`. False if its control could leave the set.
+
+    With `may_weaken`, the node's gain is made so much smaller that it cannot.
+    """
     off = reals(model.rows)
     shift, spread, rounded = reals(model.controls), reals(model.controls), reals(model.controls)
     slack = reals(model.controls)
     deviation(model, off, states.center, node.reference)
+    is_near = True
     for i in range(model.carried):
         size = row_reach(model, states, i)
         if i < model.states:
             size += model.error[i]
             # Or else the measurement could seem to lie the other way round.
-            if model.period[i] > 0 and not abs(off[i]) + size < 0.49 * model.period[i]:
-                return False
+            is_near = is_near and (
+                model.period[i] == 0 or abs(off[i]) + size < 0.49 * model.period[i]
+            )
             size += 4 * model.period[i]
         size += abs(states.center[i]) + abs(node.reference[i])
         for j in range(model.controls):
@@ -64,13 +69,14 @@ def feed_back(model: Model, states: Zonotope, node: Node, may_weaken: bool) -> b
         )
         slack[j] = 4 * model.rounding * (abs(model.control_middle[j]) + model.control_half[j])
     share = _admissible_share(model, node.control, shift, spread, slack)
-    if not (share == 1 or (may_weaken and share >= 0)):
-        return False
+    is_weakened = may_weaken and share >= 0 and share < 1
     for j in range(model.controls):
-        states.center[model.states + j] = node.control[j] + share * shift[j]
-    if share < 1:
+        states.center[model.states + j] = (
+            node.control[j] + (share if is_weakened else 1.0) * shift[j]
+        )
+    if is_weakened:
         _weaken(model, states, node, share)
-    return True
+    return is_near and (share == 1 or is_weakened)
 
 
 def _weaken(model: Model, states: Zonotope, node: Node, share: float) -> None:
@@ -100,6 +106,7 @@ def hold(model: Model, states: Zonotope, control: Table) -> None:
 def _load_inputs(model: Model, step: Step, states: Zonotope, plan: Plan, stretch: int) -> None:
     """Under jitter the control is the mean of two, plus or minus half of their difference."""
     apart = reals(model.rows)
+    states.newest, states.oldest = model.newest[stretch], model.oldest[stretch]
     for i in range(model.states):
         states.radius[i] = row_reach(model, states, i)
     for j in range(model.controls):
@@ -118,11 +125,12 @@ def _load_inputs(model: Model, step: Step, states: Zonotope, plan: Plan, stretch
             far = abs(states.center[row] - middle) + row_reach(model, states, row) + radius
             doubt = max(doubt, far)
         control, states.radius[symbol] = step.values[symbol], radius
-        forms.variable(model, control, symbol, middle, radius, doubt + model.actuation[j])
-        if model.has_jitter:
-            change = (states.center[new] - states.center[old]) / 2
+        forms.variable(model, control, symbol, middle, radius, model.actuation[j])
+        if model.has_jitter:  # the centres of all controls change at one time
+            change, own = (states.center[new] - states.center[old]) / 2, model.symbols - 2 - j
             control.slope[model.symbols - 1], states.radius[model.symbols - 1] = change, 1.0
-            forms.finish(model, control, control.error, control.size + abs(change))
+            control.slope[own], states.radius[own] = 1.0, doubt
+            forms.finish(model, control, control.error, control.size + abs(change) + doubt)
     for j in range(model.disturbances):
         symbol = model.first_push + j
         states.radius[symbol] = plan.push_half[j]

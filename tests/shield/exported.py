@@ -1,0 +1,45 @@
+"""The C export, built as strictly as a firmware would be, behind the interface of a Shield."""
+
+import copy
+import ctypes
+import subprocess
+from pathlib import Path
+
+import numpy as np
+from helpers import command
+
+import frtcbf
+
+
+class Exported:
+    def __init__(self, run, precision, *words):
+        command("export", f"run={run}", "out=c", "prefix=arm", f"precision={precision}", *words)
+        Path("c/size.c").write_text(
+            '#include "arm.h"\nint size(void) { return sizeof(arm_shield_state); }\n'
+        )
+        flags = "-std=c99 -O2 -Wall -Wextra -Werror -pedantic -Wvla -shared -fPIC"
+        flags += " -Wdouble-promotion" * (precision == 32)
+        subprocess.run(
+            ["cc", *flags.split(), "c/arm.c", "c/size.c", "-o", "c/arm.so", "-lm"], check=True
+        )
+        self.library, self.dtype = ctypes.CDLL(str(Path("c/arm.so").resolve())), f"float{precision}"
+        self.controls = frtcbf.load(run).problem.controls.names
+
+    def copy(self):
+        other = copy.copy(self)
+        other.reset()
+        return other
+
+    def reset(self):
+        self.state = ctypes.create_string_buffer(b"\xff" * self.library.size())
+        self.library.arm_shield_reset(self.state, None)
+
+    def __call__(self, x, u, obstacles=None):
+        x, u = np.array(x, self.dtype), np.array(u, self.dtype)
+        if obstacles is None:
+            status = self.library.arm_shield(self.state, x.ctypes, u.ctypes, u.ctypes)
+        else:
+            balls = np.array(obstacles, self.dtype)
+            given = x.ctypes, u.ctypes, balls.ctypes, len(balls), u.ctypes
+            status = self.library.arm_shield_among(self.state, *given)
+        return frtcbf.FilterResult(u.astype(float), frtcbf.Status(status))

@@ -1,0 +1,204 @@
+"""The claim of a shield with tubes, in a simulator that shares no code with it; and its manners."""
+
+import dataclasses
+import pickle
+from functools import cache
+
+import numpy as np
+import pytest
+from exported import Exported
+from helpers import BARRIERS, changed, command, result_of, stored_shield, stored_tubes
+from vehicles import VEHICLES, fly_to_goals, hostile_flights
+
+import frtcbf
+from frtcbf import CBF, InputError, Shield, Status
+
+HOVER, PLANAR = np.array([2.384, 2.384]), BARRIERS / "planar_quadrotor_tubes.safetensors"
+
+
+@cache
+def _made(name, obstacle_states):
+    return Shield(stored_tubes(name), obstacle_states=obstacle_states)
+
+
+def fresh(name="planar_quadrotor", *obstacle_states):
+    shield = _made(name, obstacle_states).copy()
+    shield.reset()
+    return shield
+
+
+def for_loop(name, **changes):
+    stored = stored_tubes(name)
+    return Shield(CBF(stored.barrier, changed(stored.problem, **changes), "proved", stored.backups))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "count", "steps"),
+    [
+        ("planar_quadrotor", 24, 250),
+        ("quadrotor_12d", 8, 150),
+        ("aroc_platoon", 8, 200),
+        ("dai_quadrotor_13d", 4, 250),
+        ("fixed_wing_geofence", 4, 120),
+    ],
+)
+def test_after_an_ok_the_true_state_stays_in_its_tube_and_in_x(name, count, steps):
+    log, fleet = hostile_flights(VEHICLES[name], fresh(name), count, steps)
+    assert log["ok"].all()
+    assert not log["left"].any()
+    assert 0.9 < fleet.farthest <= 1
+
+
+@pytest.mark.slow
+def test_an_orbit_holds_lap_after_lap():
+    shield = fresh("fixed_wing_geofence")
+    steps = 4 * shield.engine.model.lap
+    log, fleet = hostile_flights(VEHICLES["fixed_wing_geofence"], shield, 2, steps, deaf=1)
+    assert log["ok"].all()
+    assert fleet.farthest <= 1
+    assert abs(log["states"][-1, :, 2] - log["states"][0, :, 2]).min() > 4 * np.pi
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("delay", [(0.004, 0.012), (0.016, 0.024), (0.05, 0.05)])
+def test_the_stored_backups_serve_other_delays_and_jitter(delay):
+    plant = dataclasses.replace(VEHICLES["planar_quadrotor"], delay=delay)
+    log, fleet = hostile_flights(
+        plant, for_loop("planar_quadrotor", loop__delay=list(delay)), 12, 200
+    )
+    assert log["ok"].all()
+    assert not log["left"].any()
+    assert fleet.farthest <= 1
+
+
+@pytest.mark.parametrize(
+    "fault", [{"error": [0.01, 0.01, 0.006, 0.02, 0.02, 0.04]}, {"delay": (0.026, 0.026)}]
+)
+def test_the_simulator_would_see_a_tube_that_is_too_thin(fault):
+    plant = dataclasses.replace(VEHICLES["planar_quadrotor"], **fault)
+    log, fleet = hostile_flights(plant, fresh(), 4, 30)
+    assert fleet.farthest > 1
+    assert not log["ok"].all()
+
+
+@pytest.mark.slow
+def test_a_plain_lqr_reaches_its_goals_and_hits_no_ball():
+    plant = VEHICLES["quadrotor_12d"]
+    arrived, _, _ = fly_to_goals(plant, fresh("quadrotor_12d"), 4, 250)
+    assert arrived.all()
+    _, hit, log = fly_to_goals(plant, fresh("quadrotor_12d", "x", "y", "z"), 6, 200, balls=20)
+    assert log["ok"].all()
+    assert not hit.any()
+
+
+def test_it_stops_near_where_it_is():
+    shield = fresh()
+    assert shield([1.2, -0.5, 0, 0, 0.5, 0], HOVER).status == Status.UNCHANGED
+    low, high, lap = shield.tube()
+    assert lap == 1
+    assert np.abs((low[-1] + high[-1]) / 2 - [1.2, -0.5, 0, 0, 0, 0]).max() < 0.2
+
+
+def test_a_ball_across_the_plan_ends_the_guarantee_and_one_beside_it_does_not():
+    shield, x = fresh("planar_quadrotor", "x", "z"), np.array([0, 0, 0, 1.5, 0, 0])
+    assert shield(x, HOVER, obstacles=[]).ok
+    x[0] += 0.03
+    far = np.c_[np.linspace(-2, 2, 3000), np.full((3000, 2), [1.0, 0.3])]
+    assert shield.copy()(x, HOVER, obstacles=far).ok
+    assert shield(x, HOVER, obstacles=[*far, [0.3, 0, 0.15]]).status == Status.OUTSIDE_SAFE_SET
+
+
+@pytest.mark.parametrize("ball", [[np.nan, 0, 1], [1, 1, -0.1], [1, 1, np.inf]])
+def test_a_ball_that_makes_no_sense_is_not_ok(ball):
+    result = fresh("planar_quadrotor", "x", "z")(np.zeros(6), HOVER, obstacles=[ball])
+    assert result.status == Status.INVALID_INPUT
+    assert np.isfinite(result.control).all()
+
+
+def test_bad_measurements_are_named_and_the_next_call_starts_afresh():
+    shield, rest, jump = fresh(), np.zeros(6), np.eye(6)[0]
+    statuses = [
+        shield(x, HOVER).status
+        for x in (rest * np.nan, rest, jump, jump, jump * np.nan, 3 * jump, 3 * jump)
+    ]
+    assert [Status(each).name for each in statuses] == [
+        "INVALID_INPUT", "UNCHANGED", "ASSUMPTION_BROKEN", "UNCHANGED", "INVALID_INPUT",
+        "ASSUMPTION_BROKEN", "OUTSIDE_SAFE_SET",
+    ]  # fmt: skip
+
+
+def test_what_is_wrong_is_named():
+    shield, among, rest = fresh(), fresh("planar_quadrotor", "x", "z"), np.zeros(6)
+    for call, words in (
+        (lambda: shield(rest, HOVER, obstacles=[[0, 0, 1]]), "obstacle_states"),
+        (lambda: among(rest, HOVER), r"give \[\]"),
+        (lambda: among(rest, HOVER, obstacles=[[0, 1]]), "x, z, radius"),
+        (shield.tube, "after an ok call"),
+        (lambda: Shield(shield.cbf, obstacle_states=["y"]), "obstacle_states"),
+        (lambda: Shield(shield.cbf, tubes=False), "no other proof"),
+        (lambda: Shield(stored_tubes("fixed_wing_geofence"), obstacle_states=["yaw"]), "periodic"),
+        (lambda: Shield(stored_shield("room"), obstacle_states=["x", "y"]), "no tubes"),
+        (lambda: frtcbf.SafetyFilter(shield.cbf), "only steers"),
+        (lambda: for_loop("planar_quadrotor", loop__delay=1.9), "shorten the delay"),
+    ):
+        with pytest.raises(InputError, match=words):
+            call()
+
+
+def test_a_pickle_keeps_its_plan():
+    shield = fresh()
+    shield([0.5, 0, 0, 1, 0, 0], HOVER)
+    assert np.array_equal(pickle.loads(pickle.dumps(shield)).tube().high, shield.tube().high)
+
+
+@pytest.mark.slow
+def test_without_a_compiler_it_decides_the_same(monkeypatch):
+    compiled = fresh()
+    monkeypatch.setenv("CC", "no-such-compiler")
+    plain = Shield(compiled.cbf)
+    assert (compiled.is_native, plain.is_native) == (True, False)
+    for x in ([1.2, 0, 0, 1.8, 0, 0], [1.236, 0, 0, 1.8, 0, 0]):
+        ours, theirs = (each(x, [0, 4.7]) for each in (compiled, plain))
+        assert ours.status == theirs.status == Status.MODIFIED
+        assert ours.control == pytest.approx(theirs.control, abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("precision", [32, 64])
+def test_the_export_keeps_the_claim_and_its_filter_is_never_ok(precision):
+    exported, plant = (
+        Exported(PLANAR, precision, "obstacle_states=[x,z]"),
+        VEHICLES["planar_quadrotor"],
+    )
+    exported.cbf = stored_tubes("planar_quadrotor")
+    log, _ = hostile_flights(plant, exported, 12, 150, deaf=0, checks_tubes=False)
+    assert log["ok"].all()
+    assert not log["left"].any()
+    exported.reset()
+    assert (
+        exported(np.zeros(6), HOVER, obstacles=[[0.05, 0, 0.1]]).status == Status.OUTSIDE_SAFE_SET
+    )
+    x, u = np.zeros(6, exported.dtype), HOVER.astype(exported.dtype)
+    assert exported.library.arm_filter(x.ctypes, u.ctypes, u.ctypes) == Status.OUTSIDE_SAFE_SET
+
+
+@pytest.mark.slow
+def test_verify_proves_no_shield_that_accepts_nothing():
+    command(
+        "verify", f"run={PLANAR}", "loop.delay=0.04", "save=slower.safetensors", "out=result.json"
+    )
+    assert result_of(".")["shield"]["share_of_constraint"] > 0.6
+    assert frtcbf.load("slower.safetensors").is_steering_only
+    assert (
+        "unknown: no state"
+        in command("verify", f"run={PLANAR}", "loop.error.theta=0.5", expect=3).out
+    )
+
+
+def test_a_file_with_backups_that_do_not_fit_is_refused():
+    stored = stored_tubes("planar_quadrotor")
+    broken = dataclasses.replace(stored.backups, scale=(-1.0,) * 6)
+    CBF(stored.barrier, stored.problem, "proved", broken).save("broken.safetensors")
+    with pytest.raises(InputError, match="backups are not valid"):
+        frtcbf.load("broken.safetensors")
