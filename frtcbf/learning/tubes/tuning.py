@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from frtcbf.barrier.backups import Tuning
+from frtcbf.learning.tubes.ends import usual_rates
 from frtcbf.problem.extent import Extent
 from frtcbf.shield.core.tubes.enclosure import SIZES, SMALLER
 from frtcbf.shield.engines import Compiled, Engine
@@ -16,13 +17,17 @@ from frtcbf.shield.first_calls import first_calls
 from frtcbf.shield.tube_constants import knobs
 from frtcbf.support.tensors import Random
 
-_RATES = (1.5, 3.0, 0.75, 6.0, 0.4, 12.0)  # times that at which states cross X
-_EFFORTS = (1.0, 10.0, 0.1, 100.0, 0.01)
+_RATES = (1.5, 3.0, 0.75, 6.0, 0.4)  # times that at which states cross X
+_EFFORTS = (1.0, 10.0, 0.1, 100.0)
+# Bryson's rule weighs a state by the width of X, or by how far it goes in so many crossing times.
+_HORIZONS = (math.inf, 0.15, 0.03)
 _FASTEST = 0.25  # of a rate times dt; no feedback in a loop does better
 _NARROW = 0.2  # the width of an end that needs no search for a narrower one
-# Compiled or not: the most trials for an end, those for the room, and the states in each of those.
-_PROBES, _TRIALS, _STATES = {True: 4000, False: 0}, {True: 120, False: 0}, {True: 160, False: 4}
-_PROBED_PASSES, _MOST_PASSES = 300_000, 16_000  # of all trials for an end; of one for the room
+_PROBES, _PROBED_PASSES = 2000, 300_000  # the most of one search for an end
+_SEARCHES, _PROGRESS = 4, 0.97  # another follows if there is no end yet, but a width so much less
+# Compiled or not: the trials for the room, and the states in each.
+_TRIALS, _STATES = {True: 120, False: 0}, {True: 160, False: 4}
+_MOST_PASSES = 16_000  # of one such trial, which has fewer states if they are dear
 _SHARP_WORK = 3  # of a sharp pass, in plain ones
 _PRICE = 0.04  # the share of the room that a halving of the work is worth
 _BERTHS = (0.02, 0.2)
@@ -61,24 +66,28 @@ def narrowest_end(
         return worst
 
     best, least = first_guess(extent, dt), math.inf
-    for factor, effort in itertools.product(_RATES, _EFFORTS):
-        trial = best._replace(rate=min(factor / extent.crossing_time, _FASTEST / dt), effort=effort)
+    first, rates = best, usual_rates(extent) * extent.crossing_time / extent.half
+    for horizon, factor, effort in itertools.product(_HORIZONS, _RATES, _EFFORTS):
+        weights = (*(horizon * rates).clamp(max=1).pow(-2).tolist(), *first.weights[len(rates) :])
+        rate = min(factor / extent.crossing_time, _FASTEST / dt)
+        trial = first._replace(rate=rate, effort=effort, weights=weights)
         if (found := width(trial, least)) < least:
             best, least = trial, found
         if least < 1 and not is_native:
             break
     if start and (found := width(start, least)) < least:
         best, least = start, found
-    for index in range(_PROBES[is_native]):
-        done = max(index / _PROBES[is_native], passes / _PROBED_PASSES)
-        if least < _NARROW or done > 1 or not goes_on():
+    for _ in range(_SEARCHES * is_native):
+        before, passes, index = least, 0, 0
+        while (done := max(index / _PROBES, passes / _PROBED_PASSES)) < 1:
+            if least < _NARROW or not goes_on():
+                return best, least
+            trial, index = _varied(best, 0.9 - 0.6 * done, dt, random), index + 1
+            kept = {name: getattr(best, name) for name in ("size", "calm", "authority", "spare")}
+            if (found := width(trial := trial._replace(**kept), least)) < least:
+                best, least = trial, found
+        if least < 1 or least > _PROGRESS * before:
             break
-        trial = _varied(best, 0.8 - 0.6 * done, dt, random)
-        trial = trial._replace(
-            size=best.size, calm=best.calm, authority=best.authority, spare=best.spare
-        )
-        if (found := width(trial, least)) < least:
-            best, least = trial, found
     return best, least
 
 
@@ -132,7 +141,7 @@ def _varied(tuning: Tuning, stride: float, dt: float, random: Random, share: flo
         calm=min(tuning.calm * calm**0.7, 1.0),
         spare=1 + min(max((tuning.spare - 1) * spare**0.5, 0.15), 2.0),
         smooth=min(tuning.smooth * smooth**1.2, 1e4),
-        weights=tuple(min(max(weight * factor**1.5, 1e-4), 1e4) for weight, factor in weights),
+        weights=tuple(min(max(weight * factor**1.5, 1e-6), 1e6) for weight, factor in weights),
     )
 
 

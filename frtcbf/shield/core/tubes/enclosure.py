@@ -1,6 +1,6 @@
 """The proof of a plan: its tube stays in X, and ends in a set that each lap returns into."""
 
-from frtcbf.codegen.portable import Reals, Table, reals, sqrt
+from frtcbf.codegen.portable import Reals, Table, log, reals, sqrt
 from frtcbf.shield.core.flow import Step
 from frtcbf.shield.core.model import Model
 from frtcbf.shield.core.tubes import laps, sets
@@ -10,16 +10,18 @@ from frtcbf.shield.core.tubes.regulator import linearise, riccati
 from frtcbf.shield.core.tubes.stepping import coast, feed_back, hold
 from frtcbf.shield.core.zonotopes import Zonotope
 
-SIZES, ROUNDS = 3, 6  # of the end that are tried, and of fitting each to its own errors
+SIZES, ROUNDS = 3, 8  # of the end that are tried, and of fitting each to its own errors
 SMALLER = 0.3  # each size, over the one before
-_TELLING_ROUND = 2  # by its width, a probe judges an end that it cannot prove
-_BURST = 10.0  # a width beyond which all are alike
+_GROWN, _AHEAD = 1.02, 1.15  # a generator that has grown by the former is widened by the latter too
+_TELLING_ROUNDS = 3  # by the width after so many, a probe judges an end that it cannot prove
+_BURST = 10.0  # what it counts for each of them that it could not finish
 
 
 class Work:
     def __init__(self, model: Model) -> None:
         self.step, self.passes = Step(model), 0
         self.is_probe = False  # a probe heeds no limit, and proves nothing
+        self.has_widened = False  # the end's generators, so that the last lap was not from them
         self.width, self.early_width = 0.0, 0.0
         self.states, self.spare, self.point = Zonotope(model), Zonotope(model), Zonotope(model)
         self.around = reals(model.rows * model.rows)  # what a lap does to an ellipsoid's axes
@@ -52,6 +54,24 @@ def _width(model: Model, states: Zonotope, node: Node) -> float:
     return sqrt(sqrt(total))
 
 
+def _widen(model: Model, states: Zonotope, plan: Plan) -> bool:
+    """The errors of jitter grow with the set. Where they have, the end's generators follow."""
+    has_widened, generators = False, plan.end.generators
+    for column in range(model.states, model.block):
+        own, other = 0.0, model.tiny
+        for i in range(model.states):
+            own += abs(states.generators[i * model.columns + column]) / model.scale[i]
+            other += abs(generators[i * model.columns + column]) / model.scale[i]
+        if own > _GROWN * other and other > 2 * model.tiny:
+            has_widened = True
+            for age in range(model.young // model.block):
+                for i in range(model.carried):
+                    at = i * model.columns + age * model.block + column
+                    generators[at] *= _AHEAD * own / other
+                    states.generators[at] *= _AHEAD * own / other
+    return has_widened
+
+
 def _go_round(
     model: Model, work: Work, plan: Plan, leak: float, is_aligned: bool, balls: Table, count: int
 ) -> bool:
@@ -71,6 +91,7 @@ def _go_round(
             for i in range(model.carried):
                 states.center[i], states.box[i] = plan.end.center[i], states.box[i] + abs(off[i])
             if is_aligned:
+                work.has_widened = model.has_jitter and _widen(model, states, plan)
                 sets.align(model, states, plan.end.generators, plan.cost)
         sets.absorb(model, states, plan.cost, leak)
     return True
@@ -124,11 +145,11 @@ def _fit(
         laps.lyapunov(model, tuning, work.around, end)
         work.width = 0.0
         is_safe = _go_round(model, work, plan, laps.leak(tuning), True, balls, count)
-        if turn <= _TELLING_ROUND:
-            work.early_width = min(work.width, _BURST) + _BURST * (_TELLING_ROUND - turn)
+        if turn < _TELLING_ROUNDS:
+            work.early_width = min(model.largest, work.width)
         if not is_safe:
             return False
-        if _has_returned(model, work.states, end):
+        if not work.has_widened and _has_returned(model, work.states, end):
             return True
         _new_errors(model, errors, work.around, end, work.states)
     return False
@@ -150,10 +171,13 @@ def end_width(model: Model, tuning: Table, work: Work, plan: Plan) -> float:
     """Below 1 only if there is an end. Without one, it is the lower the nearer there is to one."""
     none = reals(1)
     work.is_probe = True
-    if not _prepare(model, tuning, work, plan, none, 0):
-        return _BURST * (_TELLING_ROUND + 2 + 1.0 / work.passes)
-    is_closed = _fit(model, tuning, work, plan, tuning[Knob.SIZE], none, 0)
-    return work.width if is_closed else 1 + work.early_width
+    laps_before = 1 + model.young // model.block // model.lap
+    if _prepare(model, tuning, work, plan, none, 0) and _fit(
+        model, tuning, work, plan, tuning[Knob.SIZE], none, 0
+    ):
+        return work.width
+    missing = max(laps_before + _TELLING_ROUNDS - 1.0 * work.passes / model.lap, 0.0)
+    return 1 + _BURST * missing + min(log(1 + work.early_width), _BURST)
 
 
 def start(model: Model, states: Zonotope, rows: Table, radius: Table, control: Table) -> None:
