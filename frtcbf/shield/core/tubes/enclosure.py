@@ -12,7 +12,6 @@ from frtcbf.shield.core.zonotopes import Zonotope
 
 SIZES, ROUNDS = 3, 8  # of the end that are tried, and of fitting each to its own errors
 SMALLER = 0.3  # each size, over the one before
-_GROWN, _AHEAD = 1.02, 1.15  # a generator that has grown by the former is widened by the latter too
 _TELLING_ROUNDS = 3  # by the width after so many, a probe judges an end that it cannot prove
 _BURST = 10.0  # what it counts for each of them that it could not finish
 
@@ -21,7 +20,6 @@ class Work:
     def __init__(self, model: Model) -> None:
         self.step, self.passes = Step(model), 0
         self.is_probe = False  # a probe heeds no limit, and proves nothing
-        self.has_widened = False  # the end's generators, so that the last lap was not from them
         self.width, self.early_width = 0.0, 0.0
         self.states, self.spare, self.point = Zonotope(model), Zonotope(model), Zonotope(model)
         self.around = reals(model.rows * model.rows)  # what a lap does to an ellipsoid's axes
@@ -54,24 +52,6 @@ def _width(model: Model, states: Zonotope, node: Node) -> float:
     return sqrt(sqrt(total))
 
 
-def _widen(model: Model, states: Zonotope, plan: Plan) -> bool:
-    """The errors of jitter grow with the set. Where they have, the end's generators follow."""
-    has_widened, generators = False, plan.end.generators
-    for column in range(model.states, model.block):
-        own, other = 0.0, model.tiny
-        for i in range(model.states):
-            own += abs(states.generators[i * model.columns + column]) / model.scale[i]
-            other += abs(generators[i * model.columns + column]) / model.scale[i]
-        if own > _GROWN * other and other > 2 * model.tiny:
-            has_widened = True
-            for age in range(model.young // model.block):
-                for i in range(model.carried):
-                    at = i * model.columns + age * model.block + column
-                    generators[at] *= _AHEAD * own / other
-                    states.generators[at] *= _AHEAD * own / other
-    return has_widened
-
-
 def _go_round(
     model: Model, work: Work, plan: Plan, leak: float, is_aligned: bool, balls: Table, count: int
 ) -> bool:
@@ -91,7 +71,6 @@ def _go_round(
             for i in range(model.carried):
                 states.center[i], states.box[i] = plan.end.center[i], states.box[i] + abs(off[i])
             if is_aligned:
-                work.has_widened = model.has_jitter and _widen(model, states, plan)
                 sets.align(model, states, plan.end.generators, plan.cost)
         sets.absorb(model, states, plan.cost, leak)
     return True
@@ -149,7 +128,7 @@ def _fit(
             work.early_width = min(model.largest, work.width)
         if not is_safe:
             return False
-        if not work.has_widened and _has_returned(model, work.states, end):
+        if _has_returned(model, work.states, end):
             return True
         _new_errors(model, errors, work.around, end, work.states)
     return False
