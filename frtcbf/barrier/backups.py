@@ -51,6 +51,7 @@ class Backups:
     ends: Ends
     tuning: Tuning
     policies: tuple[Policy, ...]
+    accelerations: Point = ()  # the most of each joint, if the policies ask for those
     is_sharp: bool = False  # tighter tubes, at two or three times the work
 
     def pack(self) -> dict[str, Any]:
@@ -58,7 +59,15 @@ class Backups:
         first = self.policies[0]
         data = {
             name: getattr(self, name)
-            for name in ("origin", "scale", "usual_rates", "groups", "seconds", "is_sharp")
+            for name in (
+                "origin",
+                "scale",
+                "usual_rates",
+                "groups",
+                "seconds",
+                "accelerations",
+                "is_sharp",
+            )
         }
         weights = torch.nn.ModuleList(self.policies).state_dict()
         return data | {

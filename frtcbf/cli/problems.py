@@ -36,7 +36,7 @@ def chosen_problem(config: dict[str, Any], stored: Problem | None = None) -> Pro
         for edit in edits:
             _apply(data, edit["key"], edit["value"])
     try:
-        return Problem(data)
+        return Problem(data, folder=path.parent if path else ".")
     except InputError as error:
         edited = any(f"{error.key}.".startswith(f"{edit['key'].lstrip('+~')}.") for edit in edits)
         raise error if path is None or edited else locate(error, path, lines) from None
@@ -47,11 +47,12 @@ def _apply(data: dict[str, Any], marked_key: str, value: Any) -> None:
     key = marked_key.lstrip("+~")
     *path, last = key.split(".")
     adds, container = marked_key.startswith("+"), data
+    has_model = isinstance(data.get("system"), dict) and "model" in data["system"]
     for part in path:
         if (
             isinstance(container, dict)
             and container.get(part) is None
-            and (adds or part in ("system", "sets") or path[0] == "loop")
+            and (adds or has_model or part in ("system", "sets") or path[0] == "loop")
         ):
             container[part] = {}
         container = container[_existing(container, part, key)]
@@ -65,7 +66,9 @@ def _apply(data: dict[str, Any], marked_key: str, value: Any) -> None:
             raise InputError(f"cannot read {value!r}; check its brackets", key) from error
     # The schema catches a misspelt fixed key, but a misspelt name would just be a new one.
     is_name = len(path) == 2 and path[0] == "system" and path[1] in NAMED_GROUPS
-    is_free = isinstance(container, dict) and (adds or not is_name)
+    is_free = isinstance(container, dict) and (
+        adds or not is_name or (has_model and path[1] in NAMED_GROUPS[:3])
+    )
     container[last if is_free else _existing(container, last, key)] = value
 
 

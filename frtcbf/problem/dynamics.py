@@ -40,7 +40,9 @@ def linear_inputs(
 
     That asks whether f is jointly affine in them, no control's gain depending on a disturbance.
     """
-    linear: list[str] = []
+    if is_affine(linear := [*controls.names, *disturbances.names], disturbances.names):
+        return linear
+    linear = []
     for inputs in (controls, disturbances):
         # An ellipsoid couples its inputs, so they are linear together or not at all.
         for group in [inputs.names] if inputs.is_round else [(name,) for name in inputs.names]:

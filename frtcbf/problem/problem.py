@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import copy
 import re
+from collections import ChainMap
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
+from frtcbf.models.robot import Robot
+from frtcbf.problem import model
 from frtcbf.problem.domain import Domain
-from frtcbf.problem.dynamics import Dynamics
+from frtcbf.problem.dynamics import Dynamics, broadcast_rows
 from frtcbf.problem.fingerprint import Fingerprint, matches
 from frtcbf.problem.function_dynamics import DynamicsFunction, FunctionDynamics
 from frtcbf.problem.inputs import InputSet
@@ -27,6 +31,8 @@ from frtcbf.problem.sets import StateSet, intersection, sides
 from frtcbf.problem.symbolic_dynamics import SymbolicDynamics
 from frtcbf.support.errors import InputError, require_choice, require_positive, shorten
 from frtcbf.support.files import write_atomically
+from frtcbf.support.tensors import as_tensor, like_input
+from frtcbf.symbolic import from_casadi
 from frtcbf.symbolic.advice import STATE_DEPENDENT_BOUND, UNCERTAIN_PARAMETER
 from frtcbf.symbolic.graph import Expression, in_order, symbol, to_records
 from frtcbf.symbolic.parse import names_in, parse_expression, parse_number
@@ -40,48 +46,68 @@ _SYSTEM_OPTIONS = ("name", "control_set", "disturbance_set", "periodic", "may_ju
 class Problem:
     """Built from the data of a problem file; see docs/problem-file.md.
 
-    `system.dynamics` may also hold SymPy expressions, or be a torch function f(x, u, d).
+    `system.dynamics` may also hold SymPy expressions, or be a CasADi or a torch function
+    f(x, u, d). The file of a `system.model` is looked for from `folder`.
     """
 
-    def __init__(self, data: Mapping[str, Any], dynamics: DynamicsFunction | None = None) -> None:
+    def __init__(
+        self,
+        data: Mapping[str, Any],
+        dynamics: DynamicsFunction | None = None,
+        *,
+        folder: str | Path = ".",
+    ) -> None:
         if not isinstance(data, Mapping):
             raise InputError(f"a problem has the keys system, sets and gamma, not {shorten(data)}")
-        given = data.get("system")
-        if isinstance(given, Mapping) and (dynamics or callable(given.get("dynamics"))):
-            dynamics = dynamics or given["dynamics"]
-            data = {**data, "system": {**given, "dynamics": PYTHON_FUNCTION}}
-        self._data = record(
-            plain(data), "", ["system", "sets", "gamma"], ["format_version", "loop"]
+        data, dynamics = _without_function(data, dynamics)
+        has_model = (
+            isinstance(data.get("system"), Mapping) and data["system"].get("model") is not None
         )
+        # A model brings limits of its own, and as a rule gets a shield, which hardly uses gamma.
+        needed, free = (
+            (["system"], ["sets", "gamma"]) if has_model else (["system", "sets", "gamma"], [])
+        )
+        self._data = record(plain(data), "", needed, [*free, "format_version", "loop"])
         if str(self._data.get("format_version", FORMAT_VERSION)) != str(FORMAT_VERSION):
             raise InputError(f"this release reads {FORMAT_VERSION}; upgrade it", "format_version")
         system = record(
             self._data["system"],
             "system",
-            ["states", "dynamics"],
-            [*NAMED_GROUPS[1:], *_SYSTEM_OPTIONS, ORDER],
+            [] if has_model else ["states", "dynamics"],
+            [*NAMED_GROUPS, *_SYSTEM_OPTIONS, "dynamics", "model", ORDER],
         )
         system, self.reordered = in_first_order(system)
         self._data["system"] = system
         if isinstance(system.get("name"), dict | list):
             raise InputError("expected a label; put it in quotes", "system.name")
         self.name = str(system.get("name") or "problem")
-        self.names = _read_names(system)
+        self.robot: Robot | None = None
+        if has_model:
+            system["model"] = model.with_numbers(system["model"], Path(folder))
+            constants = _read_names({"parameters": system.get("parameters")})
+            self.robot, disturbances = model.read_robot(system["model"], constants)
+            system = model.written_out(system, self.robot, disturbances)
+        self.names = _read_names(system, self.robot)
         self.domain = _read_domain(system, self.names)
         periodic = [self.domain.names[axis] for axis in self.domain.seams]
         self.may_jump = name_list(system.get("may_jump"), periodic, "system.may_jump")
         self.controls = _read_inputs(system, "control", self.names)
         self.disturbances = _read_inputs(system, "disturbance", self.names)
-        sets = record(self._data["sets"], "sets", [], ["initial", "constraint", "obstacles"])
+        sets = record(self._data.get("sets"), "sets", [], ["initial", "constraint", "obstacles"])
         parser = SetParser(self.domain, self.names)
         self.has_initial = sets.get("initial") is not None  # if not, C is empty
         self.initial = parser.parse(
             sets["initial"] if self.has_initial else "0 >= 1", "sets.initial"
         )
-        self.constraint = parser.constraint(sets.get("constraint"), sets.get("obstacles"))
+        self.constraint = parser.constraint(
+            sets.get("constraint"), sets.get("obstacles"), has_model
+        )
         self.function = dynamics
-        self.dynamics = self._read_dynamics(system["dynamics"])
-        self.gamma = parse_number(self._data["gamma"], constants_of(self.names), "gamma")
+        self.dynamics = self._read_dynamics(system.get("dynamics"))
+        gamma = self._data.get("gamma")
+        self.gamma = parse_number(
+            model.DEFAULT_GAMMA if gamma is None else gamma, constants_of(self.names), "gamma"
+        )
         require_positive(self.gamma, "gamma")
         self.loop: ControlLoop | None = None
         if self._data.get("loop") is not None:
@@ -92,7 +118,7 @@ class Problem:
     def from_file(cls, path: str | Path) -> Problem:
         data, lines = read_yaml(Path(path))
         try:
-            return cls(data)
+            return cls(data, folder=Path(path).parent)
         except InputError as error:
             raise locate(error, Path(path), lines) from None
 
@@ -101,6 +127,25 @@ class Problem:
         cls, data: Mapping[str, Any], dynamics: DynamicsFunction | None = None
     ) -> Problem:
         return cls(data, dynamics)
+
+    def f(self, x: Any, u: Any = None, d: Any = None) -> Any:
+        """The state's derivative: (..., n) -> (..., n), for NumPy or torch as `cbf.value`.
+
+        Without `d`, the disturbance is 0, or the middle of its set if that has no 0.
+        """
+        states, inputs = as_tensor(x, self.domain.names, "x"), []
+        if u is None and self.controls:
+            raise InputError(f"is missing; give ({', '.join(self.controls.names)})", "u")
+        for given, space, key in ((u, self.controls, "u"), (d, self.disturbances, "d")):
+            given = space.rest if given is None else [given] if np.isscalar(given) else given
+            inputs.append(as_tensor(given, space.names, key).to(states.device).double())
+        try:
+            rows = broadcast_rows(self.domain.wrap(states.double()), *inputs)
+        except ValueError as error:
+            raise InputError(
+                "x, u and d have batches of different shapes; make them match"
+            ) from error
+        return like_input(self.dynamics(*rows).to(states.dtype), x)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that gives this problem again, even after its keys were sorted."""
@@ -168,12 +213,11 @@ class Problem:
 
     @property
     def caveat(self) -> str:
-        """What every report must say of `may_leave`, if there is any."""
+        """What every report must say of `may_leave` and of a model, if there is either."""
         pairs = zip(self.domain.names, self.domain.may_leave, strict=True)
         names = ", ".join(name for name, leaves in pairs if leaves)
-        return (
-            f"Safety holds only until the state leaves the domain along {names}." if names else ""
-        )
+        leaving = f"Safety holds only until the state leaves the domain along {names}."
+        return " ".join([leaving] * bool(names) + ([self.robot.caveat] if self.robot else []))
 
     def _read_dynamics(self, data: Any) -> Dynamics:
         spaces = (self.domain, self.controls, self.disturbances)
@@ -186,7 +230,9 @@ class Problem:
                 "frtcbf.load(path, dynamics=function)",
                 "system.dynamics",
             )
-        if is_linear(data):
+        if self.robot:
+            expressions = self.robot.dynamics()
+        elif is_linear(data):
             expressions = linear_expressions(data, *spaces, self.names)
         else:
             entries = record(data, "system.dynamics", self.domain.names)
@@ -197,6 +243,25 @@ class Problem:
         if len(in_order(expressions)) > 100_000:
             raise InputError("over 100000 distinct operations; simplify them", "system.dynamics")
         return SymbolicDynamics(*spaces, expressions)
+
+
+def _without_function(
+    data: Mapping[str, Any], dynamics: DynamicsFunction | None
+) -> tuple[Mapping[str, Any], DynamicsFunction | None]:
+    """The data that a file can hold, and any function that it cannot. CasADi's becomes text."""
+    system = data.get("system")
+    if not isinstance(system, Mapping) or (
+        dynamics is None and not callable(system.get("dynamics"))
+    ):
+        return data, dynamics
+    function = system["dynamics"] if dynamics is None else dynamics
+    if not from_casadi.is_casadi(function):
+        return {**data, "system": {**system, "dynamics": PYTHON_FUNCTION}}, function
+    written = in_first_order(plain({**system, "dynamics": None}))[0]
+    groups = [list(mapping(written.get(group), f"system.{group}")) for group in NAMED_GROUPS[:3]]
+    steps, formulas = from_casadi.translate(function, groups)
+    steps = mapping(written.get("definitions"), "system.definitions") | steps
+    return {**data, "system": written | {"definitions": steps, "dynamics": formulas}}, None
 
 
 def locate(error: InputError, path: Path, lines: Mapping[str, int]) -> InputError:
@@ -221,10 +286,12 @@ def _with_numbers(data: Any) -> Any:
     return data
 
 
-def _read_names(system: dict[str, Any]) -> dict[str, Expression]:
+def _read_names(system: dict[str, Any], robot: Robot | None = None) -> dict[str, Expression]:
     groups = {group: mapping(system.get(group), f"system.{group}") for group in NAMED_GROUPS}
     if sum(len(groups[group]) for group in NAMED_GROUPS[:3]) > MOST_VARIABLES:
-        raise InputError(f"over {MOST_VARIABLES} states and inputs; use fewer", "system.states")
+        fix = "lock some joints under system.model.lock" if robot else "use fewer"
+        raise InputError(f"over {MOST_VARIABLES} states and inputs; {fix}", "system.states")
+    places = robot.positions() if robot else {}  # the user's names win over them
     names: dict[str, Expression] = {}
     constants: dict[str, Expression] = {}
     for group, entries in groups.items():
@@ -240,10 +307,10 @@ def _read_names(system: dict[str, Any]) -> dict[str, Expression]:
                     raise InputError(UNCERTAIN_PARAMETER, key)
                 names[name] = constants[name] = parse_expression(source, constants, key)
             elif group == "definitions":
-                names[name] = parse_expression(source, names, key)
+                names[name] = parse_expression(source, ChainMap(names, places), key)
             else:
                 names[name] = symbol(name)
-    return names
+    return names | {name: place for name, place in places.items() if name not in names}
 
 
 def _read_bounds(system: dict[str, Any], group: str, names: dict[str, Expression]) -> InputSet:

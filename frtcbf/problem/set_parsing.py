@@ -41,10 +41,10 @@ class SetParser:
     def __init__(self, domain: Domain, names: Mapping[str, Expression]) -> None:
         self.domain, self.names, self.constants = domain, names, constants_of(names)
 
-    def constraint(self, data: Any, obstacles: Any) -> StateSet:
+    def constraint(self, data: Any, obstacles: Any, is_optional: bool = False) -> StateSet:
         """X: the constraint, or else the domain, less the obstacles."""
         domain = self.domain
-        if data is None and not obstacles:
+        if data is None and not (obstacles or is_optional):
             raise InputError("is missing; add it, or sets.obstacles", "sets.constraint")
         if data is not None:
             parts = [self.parse(data, "sets.constraint")]

@@ -15,7 +15,7 @@ from frtcbf.problem.inputs import InputSet, Point
 from frtcbf.support.errors import InputError
 from frtcbf.support.tensors import CPU
 from frtcbf.symbolic.affine import Affine
-from frtcbf.symbolic.calculus import affine_parts, derivative
+from frtcbf.symbolic.calculus import all_affine_parts, derivative
 from frtcbf.symbolic.enclosures import on_forms
 from frtcbf.symbolic.graph import (
     KINKS,
@@ -42,11 +42,14 @@ class SymbolicDynamics(Dynamics):
         super().__init__(domain, controls, disturbances, linear)
         self.expressions = tuple(expressions)
         self.program = Program([*domain.names, *controls.names, *disturbances.names], expressions)
-        parts = [affine_parts(expression, linear) or {} for expression in expressions]
-        factors = [None, *self.linear_controls.names, *self.linear_disturbances.names]
-        self._field_program = Program(
-            [*domain.names, *self.gridded_controls.names, *self.gridded_disturbances.names],
-            [part.get(factor, ZERO) for factor in factors for part in parts],
+
+    @cached_property
+    def _field_program(self) -> Program:
+        linear = [*self.linear_controls.names, *self.linear_disturbances.names]
+        parts = all_affine_parts(self.expressions, linear) or []
+        return Program(
+            [*self.domain.names, *self.gridded_controls.names, *self.gridded_disturbances.names],
+            [part.get(factor, ZERO) for factor in [None, *linear] for part in parts],
         )
 
     def __call__(self, x: Tensor, u: Tensor, d: Tensor) -> Tensor:
@@ -157,14 +160,12 @@ def cells(
 def _is_affine(
     expressions: Sequence[Expression], controls: InputSet, names: list[str], pushes: Sequence[str]
 ) -> bool:
-    for expression in expressions:
-        parts = affine_parts(expression, names)
-        if parts is None or any(
-            name in controls.names and not gain.symbols.isdisjoint(pushes)
-            for name, gain in parts.items()
-        ):
-            return False
-    return True
+    found = all_affine_parts(expressions, names)
+    return found is not None and all(
+        name not in controls.names or gain.symbols.isdisjoint(pushes)
+        for parts in found
+        for name, gain in parts.items()
+    )
 
 
 def _jumps_along(expression: Expression, names: Sequence[str]) -> bool:

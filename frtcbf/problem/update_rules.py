@@ -55,6 +55,6 @@ def _name_a_step(problem: Problem) -> list[int]:
     """The states whose formula uses a parameter that is named like a time step."""
     system = problem.as_written()["system"]
     steps = set(filter(_STEP_NAME.fullmatch, system.get("parameters") or {}))
-    formulas = system["dynamics"] if isinstance(system["dynamics"], dict) else {}
+    formulas = system["dynamics"] if isinstance(system.get("dynamics"), dict) else {}
     names = problem.domain.names
     return [axis for axis, name in enumerate(names) if steps & names_in(formulas.get(name, ""))]

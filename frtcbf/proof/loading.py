@@ -26,7 +26,7 @@ def load(path: str | Path, dynamics: DynamicsFunction | None = None) -> CBF:
     file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
     barrier, about = read_barrier(file)
     try:
-        if dynamics is not None and about["problem"]["system"]["dynamics"] != PYTHON_FUNCTION:
+        if dynamics is not None and about["problem"]["system"].get("dynamics") != PYTHON_FUNCTION:
             raise InputError(
                 "the file has its own, which its verdict is about; omit it", "dynamics"
             )

@@ -140,7 +140,7 @@ def recipe(settings: Settings) -> dict[str, Any]:
 
 def require_same_run(saved: dict[str, Any], problem: Problem, settings: Settings) -> None:
     stored = saved["problem"]
-    is_function = isinstance(stored["system"]["dynamics"], str)
+    is_function = isinstance(stored["system"].get("dynamics"), str)
     is_other = saved.get("function") and not problem.has_function(saved["function"])
     if is_other or is_function != (problem.function is not None):
         changed = ["system.dynamics"]

@@ -1,6 +1,6 @@
 """Derivatives of expressions, their split into affine parts, and their periods."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from frtcbf.symbolic.graph import ONE, ZERO, Expression, apply, in_order, total
 from frtcbf.symbolic.program import constant_value
@@ -85,8 +85,16 @@ def affine_parts(expression: Expression, names: Collection[str]) -> AffineParts 
     A part that is absent is 0. No factor is dropped, so the parts are undefined wherever the
     expression is.
     """
+    found = all_affine_parts([expression], names)
+    return None if found is None else found[0]
+
+
+def all_affine_parts(
+    expressions: Sequence[Expression], names: Collection[str]
+) -> list[AffineParts] | None:
+    """Of several at once, so that what they share is split only once."""
     found: dict[Expression, AffineParts] = {}
-    for node in in_order([expression]):
+    for node in in_order(expressions):
         if node.symbols.isdisjoint(names):
             found[node] = {None: node}
             continue
@@ -115,7 +123,7 @@ def affine_parts(expression: Expression, names: Collection[str]) -> AffineParts 
             }
         else:
             return None
-    return found[expression]
+    return [found[expression] for expression in expressions]
 
 
 def has_period(expression: Expression, name: str, period: Expression) -> bool:

@@ -40,7 +40,6 @@ class Expression:
     arguments: tuple[Expression, ...]
     payload: Any  # a number's Fraction, a symbol's name, or the exponent of an integer power
     symbols: frozenset[str]
-    size: int  # nodes, were the sharing written out
     limits: Limits  # that its form sets, wherever it is defined
 
     @property
@@ -97,7 +96,6 @@ def apply(operation: str, *operands: Operand, payload: Any = None) -> Expression
             arguments,
             payload,
             own.union(*(argument.symbols for argument in arguments)),
-            1 + sum(argument.size for argument in arguments),
             _limits(operation, arguments, payload),
         )
     return node

@@ -16,7 +16,6 @@ from frtcbf.symbolic.program import constant_value
 
 LONGEST_EXPRESSION = 20_000
 DEEPEST_NESTING = 100
-LARGEST_EXPANSION = 1_000_000
 LARGEST_EXPONENT = 1000
 
 _COMPARISONS = ("<=", ">=", "<", ">")
@@ -110,10 +109,6 @@ class _Parser:
     def quantity(self, value: Value) -> Expression:
         if not isinstance(value, Expression):
             raise self.error("a comparison is not a number; write where(condition, a, b)")
-        if value.size > LARGEST_EXPANSION:
-            raise self.error(
-                f"over {LARGEST_EXPANSION} operations with its definitions written out; simplify it"
-            )
         if not value.symbols and not math.isfinite(constant_value(value)):
             raise self.error("a constant in it is undefined or too large for a double; correct it")
         return value

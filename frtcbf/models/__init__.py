@@ -1,0 +1,1 @@
+"""Robots from URDF and MJCF files: their numbers, and their dynamics as expressions."""

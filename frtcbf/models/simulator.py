@@ -1,0 +1,132 @@
+"""MuJoCo as the plant. It is built from the stored numbers, so it needs no file."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from frtcbf.models.links import WORLD
+from frtcbf.models.reading import import_mujoco, quietly
+from frtcbf.models.robot import Robot
+
+_RUNGE_KUTTA = 1  # mjINT_RK4; MuJoCo's other integrators are of first order
+_LEAST = 1e-10  # of a mass or an inertia; MuJoCo takes no moving body without them
+_PIXELS = 360
+
+
+class Simulator:
+    """`payloads` are masses by place, and stay the same. Nothing touches, and no joint has a stop."""
+
+    def __init__(self, robot: Robot, payloads: dict[str, float]) -> None:
+        self.mujoco, self.robot = import_mujoco("plant"), robot
+        mujoco, numbers, spec = self.mujoco, robot.numbers, self.mujoco.MjSpec()
+        spec.compiler.degree, spec.compiler.balanceinertia = False, True
+        spec.compiler.inertiafromgeom = mujoco.mjtInertiaFromGeom.mjINERTIAFROMGEOM_FALSE
+        spec.option.gravity, spec.option.integrator = numbers.gravity, numbers.integrator
+        spec.option.disableflags = mujoco.mjtDisableBit.mjDSBL_CONTACT.value
+        bodies = {WORLD: spec.worldbody}
+        for index, link in enumerate(robot.links):
+            x, y, z, w = Rotation.from_euler("ZXZ", link.turns).as_quat()
+            bodies[index] = self._add_link(
+                bodies[link.parent].add_body(pos=link.offset, quat=[w, x, y, z]), index
+            )
+        for name, mass in payloads.items():
+            link_index, point = robot.places[name]
+            bodies[link_index].add_body(
+                pos=point, ipos=[0, 0, 0], mass=mass, inertia=[_LEAST] * 3, explicitinertial=True
+            )
+        for each in robot.actuators:
+            motor = spec.add_actuator(
+                target=numbers.joints[each.joint].name, trntype=mujoco.mjtTrn.mjTRN_JOINT
+            )
+            motor.gaintype, motor.biastype = (
+                mujoco.mjtGain.mjGAIN_AFFINE,
+                mujoco.mjtBias.mjBIAS_AFFINE,
+            )
+            motor.gear[0], motor.gainprm[:3], motor.biasprm[:3] = each.gear, each.gain, each.bias
+            motor.forcerange = each.force_limits or (0, 0)
+        self._draw(bodies)
+        with quietly(mujoco):
+            self.model = spec.compile()
+        self.data = mujoco.MjData(self.model)
+        self.pushed = [robot.states.index(name) for name in robot.pushed]
+
+    def _add_link(self, body: Any, index: int) -> Any:
+        link, kinds = self.robot.links[index], self.mujoco.mjtJoint
+        joint, body.mass, body.explicitinertial = link.joint, max(link.mass, _LEAST), True
+        body.ipos = center = link.moment / body.mass
+        about = link.inertia - link.mass * (center @ center * np.eye(3) - np.outer(center, center))
+        moments, axes = np.linalg.eigh(about)
+        x, y, z, w = Rotation.from_matrix(axes * np.linalg.det(axes)).as_quat()
+        body.inertia, body.iquat = moments.clip(_LEAST), [w, x, y, z]
+        body.add_joint(
+            name=joint.name,
+            type=kinds.mjJNT_HINGE if joint.is_hinge else kinds.mjJNT_SLIDE,
+            ref=joint.reference,
+            springref=joint.spring_rest,
+            armature=joint.armature,
+            damping=joint.damping,
+            stiffness=joint.stiffness,
+            frictionloss=joint.friction,
+            actfrcrange=joint.force_limits or (0, 0),
+        )
+        return body
+
+    def _draw(self, bodies: dict[int, Any]) -> None:
+        """A rod from each joint to all that its link carries."""
+        links, kinds = self.robot.links, self.mujoco.mjtGeom
+        ends = [(link.parent, link.offset) for link in links] + list(self.robot.places.values())
+        ends += [
+            (index, 2 * link.moment / link.mass)
+            for index, link in enumerate(links)
+            if link.mass and index not in {each.parent for each in links}
+        ]
+        width = 0.05 * max(np.linalg.norm(point) for _, point in ends) or 0.01
+        for index, point in ends:
+            if index != WORLD and np.linalg.norm(point) > width:
+                bodies[index].add_geom(
+                    type=kinds.mjGEOM_CAPSULE,
+                    fromto=[0, 0, 0, *point],
+                    size=[width, 0, 0],
+                    rgba=[0.1, 0.6, 0.45, 1],
+                )
+        for index in range(len(links)):
+            bodies[index].add_geom(
+                type=kinds.mjGEOM_SPHERE, size=[1.6 * width, 0, 0], rgba=[0.9, 0.55, 0.1, 1]
+            )
+
+    @property
+    def is_first_order(self) -> bool:
+        return self.robot.numbers.integrator != _RUNGE_KUTTA
+
+    def step(self, x: np.ndarray, u: np.ndarray, pushes: np.ndarray, seconds: float) -> np.ndarray:
+        """A row for each rollout. The model's own time step is shortened to fit."""
+        count = max(1, int(np.ceil(seconds / self.robot.numbers.timestep - 1e-9)))
+        self.model.opt.timestep, data, moved = seconds / count, self.data, np.empty_like(x)
+        with quietly(self.mujoco):
+            for row, (state, control, push) in enumerate(zip(x, u, pushes, strict=True)):
+                (data.qpos, data.qvel), data.ctrl = np.split(state, 2), control
+                data.qfrc_applied[self.pushed] = push
+                self.mujoco.mj_step(self.model, data, count)
+                moved[row] = *data.qpos, *data.qvel
+        return moved
+
+    def frames(self, states: np.ndarray) -> list[np.ndarray]:
+        """Pictures of the robot. It raises, with MuJoCo's own words, where nothing can render."""
+        camera, places, found = self.mujoco.MjvCamera(), [], []
+        for state in states:
+            self.data.qpos = state[: self.model.nq]
+            self.mujoco.mj_kinematics(self.model, self.data)
+            places += [
+                self.data.geom_xpos + side * self.model.geom_rbound[:, None] for side in (-1, 1)
+            ]
+        low, high = np.concatenate(places).min(0), np.concatenate(places).max(0)
+        camera.lookat, camera.distance = (low + high) / 2, 1.2 * np.linalg.norm(high - low)
+        camera.azimuth, camera.elevation = 105, -25
+        with self.mujoco.Renderer(self.model, _PIXELS, _PIXELS) as renderer:
+            for state in states:
+                self.data.qpos = state[: self.model.nq]
+                self.mujoco.mj_forward(self.model, self.data)
+                renderer.update_scene(self.data, camera)
+                found.append(renderer.render())
+        return found
