@@ -110,6 +110,7 @@ class Backups:
             ends,
             tuning,
             tuple(policies),
+            _point(data["accelerations"]),
             bool(data["is_sharp"]),
         )
 

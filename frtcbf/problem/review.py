@@ -58,6 +58,8 @@ def review(problem: Problem, initial_states: Tensor) -> Review:
         _review_complements(region, found)
     explained = {remark.key for remark in found.mistakes}
     for part, cut in _cuts(problem.constraint):
+        if not part.key:  # X is the domain
+            continue
         share = _share(cut)
         found.removed.append({"key": part.key, "set": part.label, "share_of_domain": share})
         if not share and part.key not in explained:

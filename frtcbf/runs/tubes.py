@@ -28,7 +28,8 @@ from frtcbf.support.progress_bars import progress_bar
 from frtcbf.support.tensors import Random
 from frtcbf.symbolic.graph import in_order
 
-# Up to so many states and operations in f, the proof that rests on W ends in minutes.
+# Up to so many states and operations in f, the proof that rests on W ends in minutes. A model
+# always gets tubes, so that locking a joint does not change the kind of its shield.
 _BARRIER_STATES, _BARRIER_OPERATIONS = 4, 150
 _TUNED_ON = 512
 NO_END = "no state was found in X at which the system can rest, or orbit, with control to spare"
@@ -39,7 +40,7 @@ def shield_kinds(problem: Problem, settings: Settings) -> tuple[str, ...]:
     """Those that a run makes."""
     if problem.loop is None or settings.shield == "barrier":
         return ("barrier",)
-    is_small = len(problem.domain) <= _BARRIER_STATES
+    is_small = len(problem.domain) <= _BARRIER_STATES and problem.robot is None
     is_small &= len(in_order(invariants.expressions_of(problem))) <= _BARRIER_OPERATIONS
     if settings.shield == "tubes" or not is_small:
         require_short_queue(problem)

@@ -26,6 +26,8 @@ from frtcbf.symbolic.program import Program
 
 _TINY, _LARGEST = {32: 1e-30, 64: 1e-150}, {32: 1e17, 64: 1e150}
 _SLIGHT = 1e-4  # of the safe set's half-width
+_LONG = 120  # operations, beyond which f counts as a long formula
+_GENTLE = 0.3  # the inflation for such an f; less would take more iterations
 _WIDEST_FEATURE = 4.0  # features are about 1 at the edge of S
 _LONGEST_STEP, _MOST_SUBSTEPS = 0.25, 16  # the former in time constants of the fastest mode
 # A proposal lets W fall at twice gamma, or at this many times the rate at which states cross X, and
@@ -49,20 +51,28 @@ def make_model(cbf: CBF, precision: int = 64) -> Model:
 
 
 def plant_model(
-    cbf: CBF, geometry: Geometry, precision: int, f: Program, more_pushes: int = 0, varying: int = 0
+    cbf: CBF,
+    geometry: Geometry,
+    precision: int,
+    f: Program,
+    more_pushes: int = 0,
+    varying: int | None = None,
+    torques: Program | None = None,
 ) -> Model:
-    """What both kinds of shield need. `varying` counts the symbols after the controls."""
+    """What both kinds of shield need. `varying` counts a tube's symbols after the controls."""
     problem, model, roundoff = cbf.problem, Model(), ROUNDOFF[precision]
     assert problem.loop is not None
     model.states, model.controls = len(problem.domain), len(problem.controls)
     model.disturbances = len(problem.disturbances) + more_pushes
     model.first_push = model.states + model.controls
-    model.symbols = model.first_push + varying
+    model.symbols = model.first_push + (varying or 0)
+    model.is_long = varying is not None and f.operations > _LONG
     # A sum over the symbols and a few more operations, with libm's error of a few roundings.
     model.rounding = (2 * model.symbols + 16) * roundoff
+    model.inflation = _GENTLE if model.is_long else 1.0
     model.tiny, model.largest = _TINY[precision], _LARGEST[precision]
     _spaces(model, problem, cbf.barrier.architecture, precision)
-    _programs(model, geometry, cbf.barrier.architecture, f)
+    _programs(model, geometry, cbf.barrier.architecture, f, torques or Program([], []))
     _timing(model, problem.loop, geometry)
     _barrier(model, cbf.barrier, roundoff)
     return model
@@ -92,7 +102,9 @@ def _spaces(model: Model, problem: Problem, shape: Architecture, precision: int)
     model.slight = [_SLIGHT * scale for scale in shape.scale]
 
 
-def _programs(model: Model, geometry: Geometry, shape: Architecture, f: Program) -> None:
+def _programs(
+    model: Model, geometry: Geometry, shape: Architecture, f: Program, torques: Program
+) -> None:
     problem, domain = geometry.problem, geometry.problem.domain
     scaled = [
         (symbol(name) - center) * (1 / scale)
@@ -102,19 +114,22 @@ def _programs(model: Model, geometry: Geometry, shape: Architecture, f: Program)
     features = [apply("cos", z) if wraps else z for z, wraps in pairs]
     features += [apply("sin", z) for z, wraps in pairs if wraps]
     inputs = model.first_push + model.disturbances
-    tapes = [ShieldTape(inputs, model.largest) for _ in range(4)]
+    tapes = [ShieldTape(inputs, model.largest) for _ in range(5)]
     results = (
         tapes[0].results(f, inputs),
         [tapes[1].clearance(problem.allowed)],
         tapes[2].results(Program(domain.names, features), model.states),
         tapes[3].results(geometry.extent.depth.program, model.states),
+        tapes[4].results(torques, model.first_push + len(problem.disturbances)),
     )
     lines, numbers, registers, counts = zip(*map(ShieldTape.finished, tapes, results), strict=True)
     model.lines = [int(entry) for part in lines for entry in part]
     model.numbers, model.registers = [entry for part in numbers for entry in part], max(counts)
     ends = np.cumsum([len(part) // LINE for part in lines]).tolist()
-    model.constraint_start, model.features_start, model.features_end, model.distance_end = ends
-    model.derivatives, (model.clearance,), model.feature_registers, (model.distance,) = registers
+    model.constraint_start, model.features_start, model.features_end = ends[:3]
+    model.distance_end, model.torques_end = ends[3:]
+    model.derivatives, (model.clearance,), model.feature_registers = registers[:3]
+    (model.distance,), model.torques = registers[3:]
     model.features = len(features)
 
 

@@ -16,6 +16,7 @@ class ShieldTape(Lowering):
     def __init__(self, inputs: int, largest: float) -> None:
         self.inputs, self.largest = inputs, largest
         self.nodes: dict[Line, int] = {}
+        self.scalings: dict[int, tuple[float, Value]] = {}
 
     def emit(self, code: Op, inputs: Sequence[Value] = (), numbers: Sequence[float] = ()) -> int:
         line = code, tuple(map(self.node, inputs)), tuple(numbers)
@@ -26,11 +27,22 @@ class ShieldTape(Lowering):
             return self.emit(Op.CONSTANT, (), [constant])
         if len(terms) == 1 and terms[0][0] == 1 and not constant:
             return self.node(terms[0][1])
-        *rest, (weight, last) = terms
+        *rest, (weight, last) = map(self._unscaled, terms)
         if len(rest) > 1:
             rest = [(1.0, self.sum(rest))]
         factor, first = rest[0] if rest else (0.0, last)
-        return self.emit(Op.LINEAR, [first, last], [factor, weight, constant])
+        node = self.emit(Op.LINEAR, [first, last], [factor, weight, constant])
+        if not (rest or constant):
+            self.scalings[node] = weight, last
+        return node
+
+    def _unscaled(self, term: tuple[float, Value]) -> tuple[float, Value]:
+        """A sum takes over a scaling that feeds it, if the product of the factors is exact."""
+        weight, value = term
+        factor, source = (
+            self.scalings.get(value, (1.0, value)) if isinstance(value, int) else (1.0, value)
+        )
+        return (weight * factor, source) if abs(weight) == 1 or abs(factor) == 1 else term
 
     def product(self, left: int, right: int) -> int:
         return self.emit(Op.MULTIPLY, sorted([left, right]))
@@ -70,12 +82,16 @@ class ShieldTape(Lowering):
 
     def finished(self, results: Sequence[int]) -> tuple[list[int], list[float], list[int], int]:
         """The lines' integers and numbers, the results' registers, and how many registers."""
-        last_use = {node: index for index, line in enumerate(self.nodes) for node in line[1]}
+        needed = set(results)
+        for line, node in reversed(self.nodes.items()):
+            needed.update(line[1] if node in needed else ())
+        lines = {line: node for line, node in self.nodes.items() if node in needed}
+        last_use = {node: index for index, line in enumerate(lines) for node in line[1]}
         place, count = {node: node for node in range(self.inputs)}, self.inputs
         free: list[int] = []
         integers: list[int] = []
         reals: list[float] = []
-        for index, ((code, inputs, numbers), node) in enumerate(self.nodes.items()):
+        for index, ((code, inputs, numbers), node) in enumerate(lines.items()):
             place[node] = free.pop() if free else count
             count = max(count, place[node] + 1)
             integers += [code, place[node], *[*(place[each] for each in inputs), 0, 0, 0][:3]]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from frtcbf.barrier.backups import Backups, Tuning
 from frtcbf.barrier.cbf import CBF
 from frtcbf.problem import invariants
+from frtcbf.problem.computed_torque import torque_program
 from frtcbf.problem.estimate import ROUNDOFF
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
@@ -35,7 +36,15 @@ def tube_model(
         len(problem.disturbances) + len(spheres) + bool(loop.jitter) * (1 + len(problem.controls))
     )
     f = _settling(problem, backups, spheres, ignored)
-    model = plant_model(cbf, geometry or Geometry(problem), precision, f, len(spheres), varying)
+    torques = torque_program(problem, backups.accelerations)
+    if backups.accelerations and torques is None:
+        raise InputError(
+            "the stored backups are for a model with a motor on each joint; train again", "system"
+        )
+    model = plant_model(
+        cbf, geometry or Geometry(problem), precision, f, len(spheres), varying, torques
+    )
+    model.has_torques = torques is not None
     axes, nothing = range(model.states), [0.0] * len(spheres)
     model.has_tubes, model.has_jitter, model.spheres = True, bool(loop.jitter), len(spheres)
     model.push_middle, model.push_half = (

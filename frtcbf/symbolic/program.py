@@ -100,6 +100,10 @@ class Program:
         self._steps = [(node, [slot[part] for part in node.arguments]) for node in computed]
         self._outputs = [slot[output] for output in outputs]
 
+    @property
+    def operations(self) -> int:
+        return len(self._steps)
+
     def __call__(self, inputs: Sequence[Any], backend: Backend = on_tensors) -> list[Any]:
         """One result for each output; a constant output is a float."""
         values = [*inputs, *self._constants]

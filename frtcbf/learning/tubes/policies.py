@@ -20,6 +20,7 @@ from frtcbf.learning.tubes.ends import (
     usual_rates,
 )
 from frtcbf.learning.tubes.tuning import first_guess
+from frtcbf.problem.computed_torque import torque_program, usual_accelerations
 from frtcbf.problem.extent import Extent
 from frtcbf.shield.core.tubes.rollout import STRENGTH
 from frtcbf.support.tensors import Random, constant, in_chunks
@@ -28,6 +29,10 @@ _ITERATIONS = 600
 _WIDTH, _STARTS = 48, 384
 _STEPS = (20, 32, 96)  # of a rollout: the fewest, the usual and the most
 _HORIZON = 0.6  # crossing times; for an orbit, laps
+_STOPS, _BRAKING = (
+    2.5,
+    3.0,
+)  # of an arm: its horizon in stopping times, and its time constant in steps
 _PATIENCE = 3.0  # the longest rollout of a plan, over one of training
 _LEARNING_RATE = 0.01
 _LOST = -0.4  # a distance from X beyond which a rollout no longer counts
@@ -45,6 +50,14 @@ class BackupTraining:
         self.iterations = _ITERATIONS
         assert self.problem.loop is not None
         horizon = _HORIZON * (self.ends.lap_seconds or extent.crossing_time)
+        self.accelerations = () if self.ends.lap_seconds else usual_accelerations(extent)
+        self.torques, joints = (
+            torque_program(self.problem, self.accelerations),
+            len(self.accelerations),
+        )
+        if self.torques:
+            stopping = extent.half[joints:] / extent.half.new_tensor(self.accelerations)
+            horizon = _STOPS * float(stopping.max())
         self.dt = min(horizon / _STEPS[1], LARGEST_MOVE / fastest_rate(extent))
         self.dt = max(self.dt, self.problem.loop.dt)
         self.steps = min(max(round(horizon / self.dt), _STEPS[0]), _STEPS[2])
@@ -65,6 +78,9 @@ class BackupTraining:
             (1, outputs, 0.0),
         ]
         self.weights = [size * random.normal(self.count, *shape) for *shape, size in sizes]
+        if self.torques:  # it starts out braking each joint
+            self.mixing, self.steady = torch.eye(joints).to(self.mixing), 0 * self.steady
+            self.weights[-2][:, joints : 2 * joints] = (-stopping / (_BRAKING * self.dt)).diag()
         self.step = Fused(self._step)
 
     def features(self, x: Tensor) -> Tensor:
@@ -79,8 +95,17 @@ class BackupTraining:
     def _step(self, x: Tensor, output: Tensor, rates: Tensor) -> tuple[Tensor, ...]:
         """By the midpoint rule: the state, its features, its distance and unrest; the control."""
         problem, f = self.problem, self.problem.dynamics.undisturbed
-        u = problem.controls.from_unit(output.tanh())
-        u = u.lerp(constant(problem.controls.middle, x), 1 - STRENGTH)
+        shares = output.tanh()
+        if self.torques:
+            given = (
+                *x.unbind(-1),
+                *(STRENGTH * shares).unbind(-1),
+                *constant(problem.disturbances.middle, x),
+            )
+            shares = problem.controls.to_unit(self.torques.stacked(given)) / STRENGTH
+        u = problem.controls.from_unit(shares).lerp(
+            constant(problem.controls.middle, x), 1 - STRENGTH
+        )
         speed = f(x + self.dt / 2 * f(x, u), u)
         x = (x + self.dt * speed).nan_to_num(torch.finfo(x.dtype).max)
         # Held near X, so that a lost rollout stays finite.
@@ -189,7 +214,17 @@ class BackupTraining:
         origin, scale, rates = (tuple(part.tolist()) for part in parts)
         groups, seconds = coupled_groups(extent, self.trims), _PATIENCE * self.steps * self.dt
         tuning = first_guess(extent, loop.dt)
-        return Backups(origin, scale, rates, groups, seconds, self.ends, tuning, self._policies())
+        return Backups(
+            origin,
+            scale,
+            rates,
+            groups,
+            seconds,
+            self.ends,
+            tuning,
+            self._policies(),
+            self.accelerations,
+        )
 
     @torch.no_grad()
     def _policies(self) -> tuple[Policy, ...]:

@@ -18,6 +18,7 @@ from frtcbf.shield.tube_constants import knobs
 from frtcbf.support.tensors import Random
 
 _RATES = (1.5, 3.0, 0.75, 6.0, 0.4)  # times that at which states cross X
+_QUICK_RATES = (0.04, 0.1)  # for each call; an arm is held far more stiffly than it moves
 _EFFORTS = (1.0, 10.0, 0.1, 100.0)
 # Bryson's rule weighs a state by the width of X, or by how far it goes in so many crossing times.
 _HORIZONS = (math.inf, 0.15, 0.03)
@@ -28,7 +29,10 @@ _SEARCHES, _PROGRESS = 4, 0.97  # another follows if there is no end yet, but a 
 # Compiled or not: the trials for the room, and the states in each.
 _TRIALS, _STATES = {True: 120, False: 0}, {True: 160, False: 4}
 _MOST_PASSES = 16_000  # of one such trial, which has fewer states if they are dear
+_LOST_END = 0.3  # a further steady state without an end counts as a width of 1 less up to this
 _SHARP_WORK = 3  # of a sharp pass, in plain ones
+# The narrowest end is small and slow, so these are tried first.
+_FIRST_MOVES = (("size", 2.5), ("rate", 1.7), ("effort", 0.3)) * 3 + (("calm", 0.5), ("calm", 1.5))
 _PRICE = 0.04  # the share of the room that a halving of the work is worth
 _BERTHS = (0.02, 0.2)
 
@@ -49,7 +53,7 @@ def narrowest_end(
     random: Random,
     goes_on: Callable[[], bool],
 ) -> tuple[Tuning, float]:
-    """With its `end_width` at the worst of these steady states and controls.
+    """With its mean `end_width` at these steady states, which is below 1 if the first has an end.
 
     It tries a coarse grid and `start`, and goes on from the best of those at random.
     """
@@ -57,19 +61,23 @@ def narrowest_end(
 
     def width(tuning: Tuning, beaten: float) -> float:
         nonlocal passes
-        engine.state.tuning[:], worst = knobs(tuning, dt), 0.0
-        for pair in zip(x.numpy(), u.numpy(), strict=True):
-            worst = max(worst, engine.probe(*pair))
+        engine.state.tuning[:], total = knobs(tuning, dt), 0.0
+        for row, pair in enumerate(zip(x.numpy(), u.numpy(), strict=True)):
+            found = engine.probe(*pair)
             passes += engine.state.passes * (_SHARP_WORK if engine.model.is_sharp else 1)
-            if not worst < beaten:
+            if not found < 1 and not row:
+                return found
+            total += (found if found < 1 else 1 - _LOST_END / found) / len(x)
+            if not total < beaten:
                 break
-        return worst
+        return total
 
     best, least = first_guess(extent, dt), math.inf
     first, rates = best, usual_rates(extent) * extent.crossing_time / extent.half
-    for horizon, factor, effort in itertools.product(_HORIZONS, _RATES, _EFFORTS):
+    usual = [min(factor / extent.crossing_time, _FASTEST / dt) for factor in _RATES]
+    quick = [share / dt for share in _QUICK_RATES if share / dt > max(usual)]
+    for horizon, rate, effort in itertools.product(_HORIZONS, usual + quick, _EFFORTS):
         weights = (*(horizon * rates).clamp(max=1).pow(-2).tolist(), *first.weights[len(rates) :])
-        rate = min(factor / extent.crossing_time, _FASTEST / dt)
         trial = first._replace(rate=rate, effort=effort, weights=weights)
         if (found := width(trial, least)) < least:
             best, least = trial, found
@@ -117,6 +125,9 @@ def most_room(
     highest, of_few = worth(best, x), worth(best, few)
     for index in range(_TRIALS[is_native]):
         trial = _varied(best, 1 - 0.7 * index / _TRIALS[is_native], dt, random, 0.15)
+        if index < len(_FIRST_MOVES):
+            name, factor = _FIRST_MOVES[index]
+            trial = best._replace(**{name: getattr(best, name) * factor})
         if (first := worth(trial, few)) >= 0.98 * of_few and (found := worth(trial, x)) > highest:
             best, highest, of_few = trial, found, first
         if not goes_on():

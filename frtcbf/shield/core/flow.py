@@ -8,7 +8,7 @@ from frtcbf.codegen.portable import Table
 from frtcbf.shield.core import forms
 from frtcbf.shield.core.forms import Form, spread
 from frtcbf.shield.core.model import Model
-from frtcbf.shield.core.programs import enclose
+from frtcbf.shield.core.programs import enclose, enclose_long
 from frtcbf.shield.core.zonotopes import Zonotope
 
 # At each iteration, the guess is widened by this share of how far it just moved.
@@ -78,7 +78,10 @@ def iterate(model: Model, step: Step, states: Zonotope, seconds: float) -> bool:
     values = step.values
     start_in(model, values, states)
     for iteration in range(ITERATIONS):
-        enclose(model, 0, model.constraint_start, values, states)
+        if model.is_long:
+            enclose_long(model, values, states)
+        else:
+            enclose(model, 0, model.constraint_start, values, states)
         for i in range(model.states):
             _integrate(model, step, i, states, seconds)
         holds = True
@@ -87,7 +90,7 @@ def iterate(model: Model, step: Step, states: Zonotope, seconds: float) -> bool:
             moved = _distance(model, guess, path, states.radius)
             holds = holds and moved + path.error < guess.error
             forms.copy(model, guess, path)
-            more = path.error + _WIDENINGS[iteration] * moved + model.slight[i]
+            more = model.inflation * path.error + _WIDENINGS[iteration] * moved + model.slight[i]
             guess.error += more
             guess.size += more
         if holds:

@@ -31,6 +31,8 @@ class Form:
     def __init__(self, model: Model) -> None:
         self.slope, self.drift = reals(model.symbols), reals(model.symbols)
         self.value, self.rate, self.bend, self.error, self.size = 0.0, 0.0, 0.0, 0.0, 0.0
+        if model.is_long:
+            self.gain = 0.0  # after `smooth`: the factor on its argument's error
         if model.is_sharp:
             self.span = 0.0  # bounds slope . offset over the set, and not only over its box
 
@@ -108,8 +110,14 @@ def linear(model: Model, out: Form, a: float, x: Form, b: float, y: Form, c: flo
 
 def multiply(model: Model, out: Form, x: Form, y: Form, radius: Table) -> None:
     """Of the terms in t^2 times an offset, the middle stays: t^2 is within 1/2 of 1/2."""
-    x_slope, x_drift = _span(model, x, radius), spread(model, x.drift, radius)
-    y_slope, y_drift = _span(model, y, radius), spread(model, y.drift, radius)
+    x_slope, x_drift = spread(model, x.slope, radius), spread(model, x.drift, radius)
+    y_slope, y_drift = spread(model, y.slope, radius), spread(model, y.drift, radius)
+    size = x.size * y.size
+    if model.has_tubes:  # measured afresh, since in a long formula the sizes forget what cancels
+        size = abs(x.value) + abs(x.rate) + abs(x.bend) + x_slope + x_drift + x.error
+        size *= abs(y.value) + abs(y.rate) + abs(y.bend) + y_slope + y_drift + y.error
+    if model.is_sharp:
+        x_slope, y_slope = min(x_slope, x.span), min(y_slope, y.span)
     x_mean, y_mean = x.value + x.bend / 2, y.value + y.bend / 2
     for i in range(model.symbols):
         timed = x.rate * y.drift[i] + y.rate * x.drift[i]
@@ -126,7 +134,7 @@ def multiply(model: Model, out: Form, x: Form, y: Form, radius: Table) -> None:
     error += (abs(x.bend) * y_moved + abs(y.bend) * x_moved) / 2
     error += (abs(x.value) + x_timed + x_moved + x.error) * y.error
     error += (abs(y.value) + y_timed + y_moved) * x.error
-    finish(model, out, error, x.size * y.size)
+    finish(model, out, error, size)
 
 
 def absolute(model: Model, out: Form, x: Form, radius: Table) -> None:
@@ -221,6 +229,8 @@ def smooth(model: Model, out: Form, code: int, x: Form, numbers: Table, radius: 
     _expand(code, x.value, x.value - far, x.value + far, exponent, found)
     copy(model, offset, x)
     offset.value, offset.size = 0.0, far
+    if model.is_sharp:
+        offset.size += spread(model, x.slope, radius)
     multiply(model, out, offset, offset, radius)
     linear(model, out, found[2] / 2, out, found[1], offset, found[0])
     miss, rounded = found[3] * far * far * far / 6, out.size
@@ -229,8 +239,12 @@ def smooth(model: Model, out: Form, code: int, x: Form, numbers: Table, radius: 
     elif code == Op.TANH:  # its derivatives cancel
         rounded += far + far * far
     finish(model, out, out.error + miss + model.rounding * rounded, out.size + miss)
+    if model.is_long:
+        out.gain = found[1]
     if not out.error < abs(found[1]) * far / 2 or far > 0.5:
         low, high = max(x.value - far, numbers[1]), min(x.value + far, numbers[2])
         _range(model, offset, code, low, high, exponent)
         if not out.error < offset.error:
             copy(model, out, offset)
+            if model.is_long:
+                out.gain = 0.0

@@ -36,6 +36,7 @@ class Model:
     disturbances: int
     first_push: int  # the states and the controls come before it, and are constant in a step
     symbols: int  # those; with tubes, also the disturbances and the jitter, which are not
+    is_long: bool  # f is a long formula, in whose terms much cancels
     rounding: float  # bounds the relative error of one operation on forms
     tiny: float  # bounds what underflow loses
     largest: float  # of a number whose square is finite
@@ -56,6 +57,7 @@ class Model:
     may_leave: Integers
     seams: int  # periodic states that X depends on
     seam_axes: Integers
+    inflation: float  # the share by which a guess at a path allows for more error than the last had
     slight: Table  # of each state: a change that hardly matters
 
     # The programs. Their inputs are the first registers: states, controls, disturbances.
@@ -66,10 +68,12 @@ class Model:
     features_start: int
     features_end: int
     distance_end: int
+    torques_end: int
     derivatives: Integers  # the registers of the results
     clearance: int
     feature_registers: Integers
     distance: int  # from the edge of X, in halves of its width; it only steers
+    torques: Integers  # the controls that give the accelerations which a backup asks for
 
     # The loop, as the stretches of time after a call. The first `queued` precede its control.
     dt: float
@@ -124,6 +128,7 @@ class Model:
     sphere_of: Integers  # for each state: its group, or -1
     is_ignored: Integers  # a state that may leave, and on which nothing depends
     backups: int
+    has_torques: bool
     longest_rollout: int
     longest_stem: int
     lap: int  # calls; 1 for a rest

@@ -1,6 +1,6 @@
 """Running the model's programs: on plain numbers, and on forms."""
 
-from frtcbf.codegen.portable import Reals, isfinite
+from frtcbf.codegen.portable import Reals, isfinite, reals, scratch
 from frtcbf.shield.core import forms
 from frtcbf.shield.core.forms import Form
 from frtcbf.shield.core.model import LINE, LINE_NUMBERS, Model, Op
@@ -57,3 +57,54 @@ def enclose(model: Model, start: int, end: int, values: list[Form], states: Zono
             out.value = max(x.value, y.value)
         else:
             forms.smooth(model, out, code, x, model.numbers[first:], states.radius)
+
+
+def enclose_long(model: Model, values: list[Form], states: Zonotope) -> None:
+    """Enclose f, and then bound its errors afresh, by a pass backward.
+
+    What a line misses is a factor times what each argument missed, plus a part of its own. Going
+    backward, those factors cancel as f's terms do. Going forward, only their sizes add up.
+    """
+    on_x, on_y = scratch(model.constraint_start), scratch(model.constraint_start)
+    own = scratch(model.constraint_start)
+    for line in range(model.constraint_start):
+        at = LINE * line
+        code, out = model.lines[at], values[model.lines[at + 1]]
+        x, y = values[model.lines[at + 2]], values[model.lines[at + 3]]
+        enclose(model, line, line + 1, values, states)
+        a, b = out.gain if code >= Op.SIN else 0.0, 0.0
+        if code == Op.LINEAR:
+            a, b = model.numbers[LINE_NUMBERS * line], model.numbers[LINE_NUMBERS * line + 1]
+        elif code == Op.MULTIPLY:
+            a, b = y.value, x.value
+        on_x[line], on_y[line] = a, b
+        own[line] = out.error * (1 + model.rounding) - abs(a) * x.error - abs(b) * y.error
+    _pass_backward(model, values, on_x, on_y, own)
+
+
+def _pass_backward(model: Model, values: list[Form], on_x: Reals, on_y: Reals, own: Reals) -> None:
+    effects, effect = reals(model.registers * model.states), scratch(model.states)
+    errors = reals(model.states)
+    for i in range(model.states):
+        effects[model.derivatives[i] * model.states + i] = 1.0
+    for back in range(model.constraint_start):
+        line = model.constraint_start - 1 - back
+        out, x = (
+            model.states * model.lines[LINE * line + 1],
+            model.states * model.lines[LINE * line + 2],
+        )
+        y = model.states * model.lines[LINE * line + 3]
+        for i in range(model.states):
+            effect[i] = effects[out + i]
+            effects[out + i] = 0.0
+            errors[i] += abs(effect[i]) * own[line]
+        for i in range(model.states):
+            effects[x + i] += on_x[line] * effect[i]
+        for i in range(model.states):
+            effects[y + i] += on_y[line] * effect[i]
+    for given in range(model.first_push + model.disturbances):
+        for i in range(model.states):
+            errors[i] += abs(effects[given * model.states + i]) * values[given].error
+    for i in range(model.states):  # the pass rounds by a share of the bound that went forward
+        f = values[model.derivatives[i]]
+        f.error = min(f.error, errors[i] + model.constraint_start * model.rounding * f.error)

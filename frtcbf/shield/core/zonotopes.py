@@ -3,7 +3,7 @@
 A tube's sets also add a few ellipsoids.
 """
 
-from frtcbf.codegen.portable import INFINITY, Table, fmod, reals, sqrt
+from frtcbf.codegen.portable import INFINITY, Reals, Table, fmod, reals, scratch, sqrt
 from frtcbf.shield.core.forms import Form, spread
 from frtcbf.shield.core.model import Model
 
@@ -24,6 +24,9 @@ class Zonotope:
             model.symbols
         )  # of the box around it all; then those of the other symbols
         self.newest, self.oldest = 0, 0  # of the controls whose mean is acting, by their age
+        # With `is_long`, the controls' symbols are this matrix times the acting controls.
+        self.unmixing = reals(model.controls * model.controls if model.is_long else 1)
+        self.unmixed = reals(model.controls)  # bounds each of them with all signs positive
         self.effect = reals(model.states * model.controls)  # of this call's control; no bound
 
 
@@ -127,17 +130,30 @@ def support(model: Model, states: Zonotope, direction: Table, rows: int) -> floa
     return total
 
 
+def along_rows(model: Model, out: Reals, slope: Table, states: Zonotope) -> float:
+    """A slope in the states and the controls' symbols, as one in the rows; and what that rounds."""
+    size = 0.0
+    for i in range(model.rows):
+        out[i] = slope[i] if i < model.states else 0.0
+    for j in range(model.controls):
+        total = slope[model.states + j]
+        if model.is_long:
+            total = 0.0
+            for k in range(j, model.controls):
+                total += slope[model.states + k] * states.unmixing[k * model.controls + j]
+            size += abs(slope[model.states + j]) * states.unmixed[j]
+        out[model.states + j + states.newest * model.controls] += total / 2
+        out[model.states + j + states.oldest * model.controls] += total / 2
+    return model.rounding * size
+
+
 def sharpen(model: Model, x: Form, states: Zonotope) -> None:
     """Set its span. A difference of two states that move together has far less than their box."""
-    direction = reals(model.rows)
+    direction = scratch(model.rows)
     if x.span < INFINITY:
         return
     rest = model.set_rounding * spread(model, x.slope, states.radius)
-    for i in range(model.states):
-        direction[i] = x.slope[i]
-    for i in range(model.states, model.first_push):
-        direction[i + states.newest * model.controls] += x.slope[i] / 2
-        direction[i + states.oldest * model.controls] += x.slope[i] / 2
+    rest += along_rows(model, direction, x.slope, states)
     for i in range(model.first_push, model.symbols):
         rest += abs(x.slope[i]) * states.radius[i]
     x.span = support(model, states, direction, model.rows) + rest

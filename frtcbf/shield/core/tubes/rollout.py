@@ -15,6 +15,17 @@ LAP_POINTS = 16  # at which an orbit's distance from the edge is judged
 _LOST = -0.25  # a distance at which a rollout is given up
 
 
+def _as_torques(model: Model, x: Table, shares: Reals) -> None:
+    values = reals(model.registers)
+    for i in range(model.first_push):
+        values[i] = x[i] if i < model.states else shares[i - model.states]
+    for j in range(model.disturbances):
+        values[model.first_push + j] = model.push_middle[j]
+    compute(model, model.distance_end, model.torques_end, values)
+    for j in range(model.controls):
+        shares[j] = (values[model.torques[j]] - model.control_middle[j]) / model.control_half[j]
+
+
 def backup_at(model: Model, tuning: Table, backup: int, x: Table, control: Reals) -> None:
     z = reals(model.features)
     sines = model.states
@@ -26,7 +37,11 @@ def backup_at(model: Model, tuning: Table, backup: int, x: Table, control: Reals
     policy_output(model, backup, z, control)
     square, most = 0.0, tuning[Knob.AUTHORITY]
     for j in range(model.controls):
-        share = STRENGTH * tanh(control[j]) if abs(control[j]) < model.largest else 0.0
+        control[j] = STRENGTH * tanh(control[j])
+    if model.has_torques:
+        _as_torques(model, x, control)
+    for j in range(model.controls):
+        share = control[j] if abs(control[j]) < model.largest else 0.0
         control[j] = min(max(share, -most), most)
         square += control[j] * control[j]
     factor = most / max(sqrt(square), most) if model.has_round_controls else 1.0

@@ -4,9 +4,10 @@ from frtcbf.codegen.portable import Table, isfinite, reals, sqrt
 from frtcbf.shield.core import forms
 from frtcbf.shield.core.flow import Step, iterate, stays_in_constraint
 from frtcbf.shield.core.model import Model
+from frtcbf.shield.core.tubes.decorrelation import decorrelate
 from frtcbf.shield.core.tubes.plans import Node, Plan, deviation
 from frtcbf.shield.core.tubes.sets import enqueue, row_reach, transform
-from frtcbf.shield.core.zonotopes import Zonotope, gap, support, wrapped
+from frtcbf.shield.core.zonotopes import Zonotope, along_rows, gap, support, wrapped
 
 
 def _admissible_share(
@@ -131,28 +132,27 @@ def _load_inputs(model: Model, step: Step, states: Zonotope, plan: Plan, stretch
             control.slope[model.symbols - 1], states.radius[model.symbols - 1] = change, 1.0
             control.slope[own], states.radius[own] = 1.0, doubt
             forms.finish(model, control, control.error, control.size + abs(change) + doubt)
+    if model.is_long:
+        decorrelate(model, step.values, states)
     for j in range(model.disturbances):
         symbol = model.first_push + j
         states.radius[symbol] = plan.push_half[j]
         forms.variable(model, step.values[symbol], symbol, plan.push[j], plan.push_half[j], 0.0)
 
 
-def _move(model: Model, step: Step, states: Zonotope, stretch: int, column: int) -> None:
-    matrix = reals(model.rows * model.rows)
+def _move(model: Model, step: Step, states: Zonotope, column: int) -> None:
+    matrix, row, rounded = reals(model.rows * model.rows), reals(model.rows), reals(model.states)
     for i in range(model.states, model.rows):
         matrix[i * model.rows + i] = 1.0
     for i in range(model.states):
-        for k in range(model.states):
-            matrix[i * model.rows + k] = step.ends[i].slope[k]
-        for k in range(model.states, model.first_push):
-            half = step.ends[i].slope[k] / 2
-            matrix[i * model.rows + k + model.newest[stretch] * model.controls] += half
-            matrix[i * model.rows + k + model.oldest[stretch] * model.controls] += half
+        rounded[i] = along_rows(model, row, step.ends[i].slope, states)
+        for k in range(model.rows):
+            matrix[i * model.rows + k] = row[k]
     transform(model, states, matrix)
     for i in range(model.states):
         end = step.ends[i]
         states.center[i] = wrapped(model, i, end.value)
-        states.box[i] += end.error + model.rounding * (end.size + model.period[i])
+        states.box[i] += end.error + rounded[i] + model.rounding * (end.size + model.period[i])
         for k in range(model.first_push, model.symbols):
             place = i * model.columns + column + k - model.first_push
             states.generators[place] = end.slope[k] * states.radius[k]
@@ -182,6 +182,6 @@ def coast(model: Model, step: Step, states: Zonotope, plan: Plan, node: Node, ch
                     min(node.low[i], middle - far),
                     max(node.high[i], middle + far),
                 )
-            _move(model, step, states, stretch, column)
+            _move(model, step, states, column)
             column += model.symbols - model.first_push
     return True
