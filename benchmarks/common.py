@@ -32,3 +32,40 @@ def stored(name):
     import frtcbf
 
     return frtcbf.load(ROOT / "tests/barriers" / f"{name}.safetensors")
+
+
+def share_of_savable(cbf):
+    """A shield's room, over what it or the policies of a run without a loop can save."""
+    import frtcbf
+    from frtcbf.learning.experiment import Experiment
+    from frtcbf.runs.coverage import best_savable, room_coverage
+    from frtcbf.shield.room import Room
+
+    experiment = Experiment(cbf.problem, frtcbf.Settings())
+    room, most = Room(cbf, experiment.geometry), best_savable(experiment)
+    return room_coverage(room, most, None)["share_of_savable"]
+
+
+class TimedShield:
+    """It keeps the time of each call but the first after a reset."""
+
+    def __init__(self, cbf):
+        import frtcbf
+
+        self.shield, self.cbf, self.dt, self.seconds = (
+            frtcbf.Shield(cbf),
+            cbf,
+            cbf.problem.loop.dt,
+            [],
+        )
+
+    def reset(self):
+        self.shield.reset()
+        self.is_first = True
+
+    def __call__(self, x, u):
+        start = time.perf_counter()
+        result = self.shield(x, u)
+        self.seconds += [time.perf_counter() - start] * (not self.is_first)
+        self.is_first = False
+        return result

@@ -4,12 +4,13 @@ defaults:
 
 run: null
 out: null
-rollouts: 1000
+rollouts: null
 dt: null
 delay: null
 jitter: null
 error: null
 sensor: bias
+plant: equations
 duration: null
 controller: hostile
 disturbance: worst
@@ -32,6 +33,7 @@ hydra:
       disturbance: none, random or worst.
       dt, delay, jitter and error are the plant's; by default those of the problem's loop.
       sensor: exact, noise, or the worst bias.
+      plant: equations; for a model also mujoco, with its own integrator, or mujoco_rk4.
 
         frtcbf simulate RUN
         frtcbf simulate RUN "controller={u: 20 - p - 2*v}" dt=0.001 animate=true

@@ -3,6 +3,7 @@
 from frtcbf.cli.application import Config, output_folder, paths, required_path, run_command
 
 FORMAT_VERSION = 1
+_TUBE_ROLLOUTS = 50  # by default, since each of their calls takes a millisecond or more
 
 
 def simulate(config: Config) -> int:
@@ -11,6 +12,7 @@ def simulate(config: Config) -> int:
     from frtcbf.proof.loading import load
     from frtcbf.report.drawing import save
     from frtcbf.report.field_plots import FieldPlots
+    from frtcbf.report.film import film
     from frtcbf.report.rollout_plots import RolloutPlots
     from frtcbf.report.summary import as_text
     from frtcbf.shield.rollouts import ShieldSimulation
@@ -33,6 +35,9 @@ def simulate(config: Config) -> int:
     options["dt"] = (
         (loop.dt if loop else SimulationSettings.dt) if options["dt"] is None else options["dt"]
     )
+    if options["rollouts"] is None:
+        has_tubes = loop and fixed[0].is_steering_only
+        options["rollouts"] = _TUBE_ROLLOUTS if has_tubes else SimulationSettings.rollouts
     animate, settings = (
         checked(config["animate"], bool, "animate"),
         updated(SimulationSettings(), options),
@@ -42,6 +47,10 @@ def simulate(config: Config) -> int:
         for key in ("delay", "jitter", "error"):
             if config[key] is not None:
                 raise InputError("a field of obstacles is simulated without it; leave it out", key)
+        if settings.plant != "equations":
+            raise InputError(
+                "a field of obstacles is simulated by its equations; leave it out", "plant"
+            )
         cbf, options = load(required_path(config, "obstacle", "DIR")), options | scene
         simulation = FieldSimulation(fixed, cbf, updated(FieldSettings(), scene), settings)
     elif len(fixed) > 1 or scene != vars(FieldSettings()):
@@ -100,6 +109,11 @@ def simulate(config: Config) -> int:
     if among:
         counts = "{violations_while_ok} leave X after an ok step; {ever_not_ok} have a step not ok"
         lines.append(("status", counts.format(**filtered)))
+    if isinstance(simulation, Simulation) and (plant := simulation.mujoco):
+        if loop and summaries["shielded"]["statuses"]["assumption_broken"]:
+            lines.append(("what to try", plant.advice()))
+        if animate:
+            lines.append(("robot", film(plant, next(iter(runs.values())), folder / "robot.gif")))
     lines += [("caveat", caveat)] * bool(caveat)
     print(
         as_text([*lines, ("files", f"{folder} (rollouts.png, trajectories.npz, simulation.json)")])

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from frtcbf.barrier.cbf import CBF
+from frtcbf.control.mujoco_plant import MujocoPlant
 from frtcbf.control.safety_filter import SafetyFilter
 from frtcbf.control.status import Status
 from frtcbf.problem.geometry import Geometry
@@ -48,10 +49,12 @@ class SimulationSettings:
     jitter: float | None = None
     error: dict | None = None
     sensor: str = "bias"
+    plant: str = "equations"
 
     def __post_init__(self) -> None:
         require_choice(self.disturbance, ["none", "random", "worst"], "disturbance")
         require_choice(self.sensor, ["exact", "noise", "bias"], "sensor")
+        require_choice(self.plant, ["equations", "mujoco", "mujoco_rk4"], "plant")
         for name in ("rollouts", "dt", "duration", "delay", "jitter"):
             if (value := getattr(self, name)) is not None:
                 require_positive(value, name, or_zero=name in ("delay", "jitter"))
@@ -144,6 +147,11 @@ class Simulation:
         self.substeps = max(
             1, min(100, round(2 * settings.dt * max(scales.stiffness, scales.rate) + 0.5))
         )
+        self.mujoco = (
+            None
+            if settings.plant == "equations"
+            else MujocoPlant(self.problem, settings.plant == "mujoco_rk4")
+        )
         self.starts = self._starts(geometry)
 
     def _starts(self, geometry: Geometry) -> Tensor:
@@ -215,6 +223,7 @@ class Simulation:
         violated, lowest = ~active, torch.full_like(x[:, 0], torch.inf)
         was_ok, broken_promises, lapses = ~active, ~active, ~active
         counts, frames = active.new_zeros(len(Status), dtype=torch.long), []
+        step_plant = self.mujoco.step if self.mujoco else problem.dynamics.step
         walls = constant(domain.may_leave, x) == 0
         stretches = [each for each in self.loop.stretches if each.end <= self.loop.step]
         queue = constant(problem.controls.middle, x).expand(1 + stretches[0].oldest, len(x), -1)
@@ -242,8 +251,9 @@ class Simulation:
             for stretch in stretches:
                 u = self._acting(queue, is_late, stretch)
                 d = self._disturbance(x, gradient, u, noises[1])
-                for _ in range(self.substeps):
-                    moved = problem.dynamics.step(x, u, d, stretch.seconds / self.substeps)
+                substeps = self.mujoco.substeps(stretch.seconds) if self.mujoco else self.substeps
+                for _ in range(substeps):
+                    moved = step_plant(x, u, d, stretch.seconds / substeps)
                     beyond = ~(
                         (moved >= constant(domain.low, x)) & (moved <= constant(domain.high, x))
                     )

@@ -17,12 +17,17 @@ _PIXELS = 360
 class Simulator:
     """`payloads` are masses by place, and stay the same. Nothing touches, and no joint has a stop."""
 
-    def __init__(self, robot: Robot, payloads: dict[str, float]) -> None:
+    def __init__(
+        self, robot: Robot, payloads: dict[str, float], is_runge_kutta: bool = False
+    ) -> None:
         self.mujoco, self.robot = import_mujoco("plant"), robot
         mujoco, numbers, spec = self.mujoco, robot.numbers, self.mujoco.MjSpec()
         spec.compiler.degree, spec.compiler.balanceinertia = False, True
         spec.compiler.inertiafromgeom = mujoco.mjtInertiaFromGeom.mjINERTIAFROMGEOM_FALSE
-        spec.option.gravity, spec.option.integrator = numbers.gravity, numbers.integrator
+        spec.option.gravity, spec.option.integrator = (
+            numbers.gravity,
+            _RUNGE_KUTTA if is_runge_kutta else numbers.integrator,
+        )
         spec.option.disableflags = mujoco.mjtDisableBit.mjDSBL_CONTACT.value
         bodies = {WORLD: spec.worldbody}
         for index, link in enumerate(robot.links):
@@ -97,17 +102,16 @@ class Simulator:
 
     @property
     def is_first_order(self) -> bool:
-        return self.robot.numbers.integrator != _RUNGE_KUTTA
+        return self.model.opt.integrator != _RUNGE_KUTTA
 
     def step(self, x: np.ndarray, u: np.ndarray, pushes: np.ndarray, seconds: float) -> np.ndarray:
-        """A row for each rollout. The model's own time step is shortened to fit."""
-        count = max(1, int(np.ceil(seconds / self.robot.numbers.timestep - 1e-9)))
-        self.model.opt.timestep, data, moved = seconds / count, self.data, np.empty_like(x)
+        """One step of MuJoCo's, with a row for each rollout."""
+        self.model.opt.timestep, data, moved = seconds, self.data, np.empty_like(x)
         with quietly(self.mujoco):
             for row, (state, control, push) in enumerate(zip(x, u, pushes, strict=True)):
                 (data.qpos, data.qvel), data.ctrl = np.split(state, 2), control
                 data.qfrc_applied[self.pushed] = push
-                self.mujoco.mj_step(self.model, data, count)
+                self.mujoco.mj_step(self.model, data)
                 moved[row] = *data.qpos, *data.qvel
         return moved
 

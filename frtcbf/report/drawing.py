@@ -64,6 +64,10 @@ def save_animation(figure: Figure, draw: Callable[[int], None], count: int, path
         canvas.draw()
         figure.set_layout_engine("none")
         frames.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
+    save_frames(frames, path)
+
+
+def save_frames(frames: list[Image.Image], path: Path) -> None:
     buffer = io.BytesIO()
     frames[0].save(buffer, "GIF", save_all=True, append_images=frames[1:], duration=70, loop=0)
     write_atomically(path, buffer.getvalue())

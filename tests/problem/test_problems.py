@@ -279,7 +279,7 @@ def test_state_names_stay_names(names, tmp_path):
 
 
 ALIASES = "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(35))
-DOUBLING = "".join(f"    d{i + 1}: d{i}*d{i} + 1\n" for i in range(60))
+DOUBLING = "".join(f"    d{i + 1}: sin(d{i}) + cos(d{i})\n" for i in range(60))
 
 
 @pytest.mark.parametrize(
@@ -297,10 +297,6 @@ DOUBLING = "".join(f"    d{i + 1}: d{i}*d{i} + 1\n" for i in range(60))
         (ALIASES, "aliases"),
         ("a: &a [*a]", "nested"),
         ("[" * 5000, "nested"),
-        (
-            CLEAN.replace("  dynamics", f"  definitions:\n    d0: theta\n{DOUBLING}  dynamics"),
-            "written out",
-        ),
         ("#" * 1_000_001, "bytes"),
         ("", "0 YAML documents"),
         ("just text", "system, sets and gamma"),
@@ -311,3 +307,11 @@ def test_ambiguous_and_oversized_files_are_refused(text, message, tmp_path):
     (tmp_path / "saved.yaml").write_text(text)
     with pytest.raises(InputError, match=message):
         Problem.from_file("saved.yaml")
+
+
+def test_work_goes_by_distinct_operations_and_not_by_those_written_out():
+    steps = yaml.safe_load(f"    d0: x\n{DOUBLING}")
+    subject, value = problem({"x": "d60"}, definitions=steps), 0.3
+    for _ in range(60):
+        value = math.sin(value) + math.cos(value)
+    assert subject.f([0.3]) == pytest.approx([value])
