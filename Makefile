@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 ARGS ?= system=double_integrator
 
-.PHONY: train test quick pytest lint bench bench-runs bench-shields bench-speed cortex-m4 docker-check
+.PHONY: train test quick pytest lint bench bench-runs bench-shields bench-tubes bench-models bench-speed cortex-m4 docker-check
 
 train: $(VENV)/.installed
 	$(BIN)/frtcbf train $(ARGS)
@@ -24,7 +24,7 @@ lint: $(VENV)/.installed-test
 	$(BIN)/hadolint Dockerfile
 
 # Run these on an otherwise idle machine. Together they take over two hours.
-bench: bench-runs bench-shields bench-speed
+bench: bench-runs bench-shields bench-tubes bench-models bench-speed
 
 RUNS := lightning_logs/benchmark
 THREE_SEEDS := $(patsubst %,benchmarks/published/%.yaml,bbvt_point_robot helper_dubins_obstacles seev_obstacle) \
@@ -45,6 +45,21 @@ bench-runs: $(VENV)/.installed
 bench-shields: $(VENV)/.installed
 	JOBS=2 KEEP_RUNS=$(RUNS)/loops $(BIN)/python benchmarks/certify.py 3 $(wildcard benchmarks/loops/*.yaml)
 	$(BIN)/python benchmarks/shield.py $(RUNS)/loops/*_0
+
+EXACT := $(patsubst %,benchmarks/tube_loops/%.yaml,quadrotor_12d quadrotor_10d planar_quadrotor)
+
+bench-tubes: $(VENV)/.installed
+	JOBS=2 KEEP_RUNS=$(RUNS)/tubes $(BIN)/python benchmarks/certify.py 1 $(wildcard benchmarks/tube_loops/*.yaml)
+	JOBS=2 $(BIN)/python benchmarks/certify.py 1 $(EXACT) loop.delay=0 'loop.error={}'
+	$(BIN)/python benchmarks/tubes.py $(RUNS)/tubes/*_0
+	$(BIN)/python benchmarks/tubes.py work $(RUNS)/tubes/quadrotor_12d_0
+	$(BIN)/python benchmarks/tubes.py growth
+
+bench-models: $(VENV)/.installed-test
+	$(BIN)/python benchmarks/models.py
+	$(BIN)/python benchmarks/models.py write $(RUNS)/robots
+	JOBS=2 KEEP_RUNS=$(RUNS)/models $(BIN)/python benchmarks/certify.py 1 $(RUNS)/robots/*.yaml
+	$(BIN)/python benchmarks/models.py $(RUNS)/models/*_0
 
 bench-speed: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/training.py

@@ -35,7 +35,7 @@ def train(target, seed, overrides=(), code=ROOT):
         if (kept := os.environ.get("KEEP_RUNS")) and code == ROOT:
             shutil.copytree(folder, Path(kept, f"{Path(target).stem}_{seed}"), dirs_exist_ok=True)
         result = json.loads(stored.read_text()) | {"seconds": seconds, "megabytes": megabytes}
-        if target in POSITIONS and code == ROOT:
+        if target in POSITIONS and code == ROOT and result["safe_set"]:
             result["safe_set"]["share_of_hover"] = hover_share(folder, POSITIONS[target])
         return result
 

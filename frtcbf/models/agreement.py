@@ -20,7 +20,8 @@ def require_agreement(compiled: Compiled) -> None:
         *[None] * model.nv,
         *(each.limits for each in robot.actuators),
     ]
-    rows = random.uniform(*np.array([each or (-2, 2) for each in limits]).T, (_STATES, len(limits)))
+    low, high = np.array([each or (-2, 2) for each in limits]).T
+    rows = random.uniform(low, high, (_STATES, len(limits)))
     program = Program(
         [*robot.states, *(each.name for each in robot.actuators)], robot.dynamics(False)
     )

@@ -7,6 +7,7 @@ Denavit and Hartenberg chose it. That makes most terms of the dynamics exactly 0
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -40,7 +41,7 @@ def snapped(values: np.ndarray, size: float | None = None) -> np.ndarray:
     return np.where(abs(values) < ROUNDING * (size or abs(values).max()), 0.0, values)
 
 
-def _pose(position: object = (0, 0, 0), rotation: Rotation | None = None) -> np.ndarray:
+def _pose(position: Any = (0, 0, 0), rotation: Rotation | None = None) -> np.ndarray:
     pose = np.eye(4)
     pose[:3, 3] = position
     pose[:3, :3] = np.eye(3) if rotation is None else rotation.as_matrix()
@@ -121,7 +122,9 @@ def make_links(numbers: Numbers, lock: Mapping[str, float]) -> tuple[list[Link],
             link.moment += body.mass * center
             link.inertia += axes * body.inertia @ axes.T
             link.inertia += body.mass * (center @ center * np.eye(3) - np.outer(center, center))
-    points = [(each.name, index, (0, 0, 0)) for index, each in enumerate(numbers.bodies) if index]
+    points = [
+        (each.name, index, (0.0, 0.0, 0.0)) for index, each in enumerate(numbers.bodies) if index
+    ]
     points += [(site.name, site.body, site.position) for site in numbers.sites]
     places = {
         name: (carriers[body], snapped((local[body] @ [*point, 1])[:3], size))

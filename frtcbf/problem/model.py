@@ -80,7 +80,7 @@ def written_out(
     """The system with all of its variables. What the user wrote wins over the file."""
     if system.get("dynamics") is not None:
         raise InputError("the model gives them; keep one of the two", "system.dynamics")
-    own = {
+    own: dict[str, dict[str, Any]] = {
         "states": robot.state_limits() | dict.fromkeys(robot.wrapping(), ("-pi", "pi")),
         "controls": {each.name: each.limits for each in robot.actuators},
         "disturbances": disturbances,
