@@ -37,12 +37,9 @@ def survey():
         except frtcbf.InputError as error:
             causes[str(error).split(": ")[1][:20]] += 1
             print(path.name, "is refused:", error, flush=True)
-    print(
-        f"{len(misses)} load, and differ from MuJoCo by at most {max(each[0] for each in misses):.0e}"
-    )
-    print(
-        f"and from Pinocchio by {max(each[-1] for each in misses if each[1:]):.0e}; refused: {dict(causes)}"
-    )
+    most = max(each[0] for each in misses), max(each[-1] for each in misses if each[1:])
+    print("{} load; off MuJoCo by {:.0e}, off Pinocchio by {:.0e}".format(len(misses), *most))
+    print("refused:", dict(causes))
     start = time.perf_counter()
     frtcbf.Problem({"system": {"model": {"file": str(robots.FILES["panda.urdf"])}}})
     print(f"the Panda loads in {time.perf_counter() - start:.1f} s")
@@ -65,10 +62,8 @@ def roll(runs):
         shield = TimedShield(cbf := frtcbf.load(run))
         faults = robots.hostile_rollouts(cbf.problem.name, shield, ROLLOUTS, STEPS)
         times = " | ".join(f"{1e3 * each:.2f}" for each in np.quantile(shield.seconds, [0.5, 0.99]))
-        print(
-            f"| {cbf.problem.name} | {faults[0]} | {faults[1]} | {100 * share_of_savable(cbf):.0f} | {times} |",
-            flush=True,
-        )
+        cells = cbf.problem.name, *faults, f"{100 * share_of_savable(cbf):.0f}", times
+        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
 if __name__ == "__main__":

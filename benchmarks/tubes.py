@@ -90,8 +90,8 @@ def work(run):
     for balls in (0, 20):
         shield = frtcbf.Shield(cbf, obstacle_states=["x", "y", "z"] if balls else None)
         arrived, hit, log = fly_to_goals(plant, shield, 100, 250, balls)
-        faults = f"{hit.sum()} hit one, {log['left'].sum()} leave X, {(~log['ok']).any(0).sum()} have a call not ok"
-        print(f"among {balls} balls, {arrived.sum()} of 100 arrive; {faults}", flush=True)
+        counts = balls, arrived.sum(), hit.sum(), log["left"].sum(), (~log["ok"]).any(0).sum()
+        print("{} balls: {} of 100 arrive, {} hit one, {} leave X, {} not ok".format(*counts))
     draw_flight(shield, plant, Path(run, "flight.png"))
     shield, random, rows = frtcbf.Shield(cbf), np.random.default_rng(0), []
     roll = plain_rollout(shield)
@@ -112,9 +112,8 @@ def work(run):
     print(
         "a call under a hostile pilot, ms: median {}, 99th percentile {}".format(*quantiles(calls))
     )
-    print(
-        f"the plain rollout, until it is calm: {1e3 * np.median(plain):.3f} ms, so {np.median(calls / plain):.0f} times"
-    )
+    print(f"the plain rollout until it is calm: {1e3 * np.median(plain):.3f} ms")
+    print(f"a call takes {np.median(calls / plain):.0f} times that")
     print(
         f"for as many steps as the tube: {np.median(calls / (plain / rolled * length)):.0f} times"
     )

@@ -8,14 +8,14 @@ import shutil
 
 import nbformat
 import pytest
-from helpers import ROOT, command
+from helpers import BARRIERS, ROOT, command
 from nbclient import NotebookClient
 
 import frtcbf
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SMALL = {
-    "train": ["logger=csv"],
+    "train": ["logger=csv", "shield=barrier"],
     "reach": ["grid.points=31"],
     "simulate": ["rollouts=20", "duration=2"],
     "figures": ["grid.points=31"],
@@ -31,6 +31,9 @@ def blocks(page):
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.stem)
 def test_a_page_runs_from_top_to_bottom(page, tmp_path):
     shutil.copytree(ROOT / "examples", "examples")
+    if page.stem == "tubes":  # its training is a `console` block
+        (tmp_path / "runs/quad").mkdir(parents=True)
+        shutil.copy(BARRIERS / "quadrotor_12d_tubes.safetensors", "runs/quad/cbf.safetensors")
     names = {}
     for language, text in blocks(page):
         if language == "yaml":

@@ -32,7 +32,8 @@ def starter_for(model: Path, path: Path) -> tuple[str, list[str]]:
     joints = [
         f"{joint.name}: a {'hinge' if joint.is_hinge else 'slide'}, "
         f"{'wrapping round' if joint.name in robot.wrapping() else _span(joint.limits)}; "
-        f"speed {_span(limits[f'{joint.name}_speed'])}{'' if joint.name in driven else '; no actuator'}"
+        f"speed {_span(limits[f'{joint.name}_speed'])}"
+        f"{'' if joint.name in driven else '; no actuator'}"
         for joint in robot.joints
     ]
     controls = [f"{each.name}: {_span(each.limits)}" for each in robot.actuators]
@@ -74,6 +75,6 @@ def starter_for(model: Path, path: Path) -> tuple[str, list[str]]:
         *(f"joint      {line}" for line in joints),
         *(f"control    {line}" for line in controls),
         f"bodies     {', '.join(bodies)}",
-        f"to supply  {'; '.join([*bounds, 'your control loop', 'any constraints besides the limits'])}",
+        f"to supply  {'; '.join([*bounds, 'your control loop', 'any further constraints'])}",
     ]
     return "\n".join(lines) + "\n", said

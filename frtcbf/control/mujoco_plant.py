@@ -40,8 +40,8 @@ class MujocoPlant:
             domain, count = self.problem.domain, len(self.robot.joints)
             fastest = np.maximum(np.negative(domain.low), domain.high)[count:].max()
             fix = (
-                f"Its positions run ahead by up to {self.robot.numbers.timestep * fastest / 2:.2g}, which "
-                "loop.error must cover, and a small system.model.push covers its speeds. Or use "
-                "plant=mujoco_rk4"
+                f"Its positions run ahead by up to {self.robot.numbers.timestep * fastest / 2:.2g},"
+                " which loop.error must cover, and a small system.model.push covers its speeds. "
+                "Or use plant=mujoco_rk4"
             )
         return f"MuJoCo's steps are not the differential equation, and the shield noticed. {fix}."

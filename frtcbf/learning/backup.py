@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from frtcbf.learning import losses
-from frtcbf.learning.conditions import BAND, RETREAT, Conditions
+from frtcbf.learning.conditions import BAND, CROWD, RENEWAL, RETREAT, SHARING, TURNOVER, Conditions
 from frtcbf.proof.loop.condition import LoopCondition, with_slope
 from frtcbf.support.tensors import Random, change_of, constant, with_finite_gradient
 
@@ -17,12 +17,9 @@ _LARGEST_ERROR = 0.5  # of X's half-width; no shield survives that, but training
 # The guide's output, for each usual rate of W that a control can add; and its limit.
 _STEEPNESS, _STRONGEST = 3.0, 1.5
 _POOL, _FRESH, _PARTICLES, _MEMORY = 4096, 256, 128, 64
-_RENEWAL = 20  # steps between moving the pool back onto the boundary
-_TURNOVER = 12  # one particle in this many is replaced at each step
 _HUNT = (4, 12, 24)  # steps of descent; after each round, the lowest quarter goes on
 _OFF_BOUNDARY = 1e3  # the slack of a state that the condition is not about
 _STRIDE = 0.1  # a particle's longest step, in halves of the set's width
-_CROWD, _SHARING = 0.1, 0.7  # as for the other suspects
 
 
 class Backup:
@@ -87,7 +84,7 @@ class Backup:
         self, state: dict[str, Tensor], edge: Tensor, step: int, random: Random
     ) -> tuple[Tensor, Tensor]:
         """The cases with the least slack, and their weights. `edge` has states near W = 0."""
-        if "loop_pool" not in state or step % _RENEWAL == 0:
+        if "loop_pool" not in state or step % RENEWAL == 0:
             self._renew(state, edge, random)
         x = random.choice(state["loop_pool"], _FRESH)
         x = self.newton(torch.cat([x, state.get("loop_faults", x[:0])]))[0]
@@ -95,8 +92,8 @@ class Backup:
             state["loop_faults"] = x[_FRESH:]
         fresh = self._lowest_first(*self._descend(self.condition.cases(x, random), random))
         cases = torch.cat([fresh[: _FRESH // 2], self._particles(state, fresh, random)])
-        crowds = self._distances(cases).lt_(_CROWD).sum(-1).T.clamp(min=1)
-        return cases, crowds**-_SHARING / len(cases)
+        crowds = self._distances(cases).lt_(CROWD).sum(-1).T.clamp(min=1)
+        return cases, crowds**-SHARING / len(cases)
 
     def hunt(self, state: dict[str, Tensor], random: Random) -> bool:
         """Whether thousands of particles find a fault; the worst join those that stay.
@@ -108,7 +105,7 @@ class Backup:
             for _ in range(steps):
                 cases, heights = self._descend(cases, random)
             cases = self._lowest_first(cases, heights)[: len(cases) // 4]
-        is_twin = self._distances(cases).lt_(_CROWD).tril_(-1).sum(-1).T > 0
+        is_twin = self._distances(cases).lt_(CROWD).tril_(-1).sum(-1).T > 0
         worst = self._lowest_first(cases, is_twin.int())[: _PARTICLES // 4]
         state["loop_particles"] = torch.cat([worst, state["loop_particles"]])[:_PARTICLES]
         return self.conditions.guide.is_kernel and bool((heights < 0).any())
@@ -143,9 +140,9 @@ class Backup:
 
     def _particles(self, state: dict[str, Tensor], fresh: Tensor, random: Random) -> Tensor:
         """The lowest stay from step to step, unless they are twins."""
-        new = fresh[: _PARTICLES // _TURNOVER]
+        new = fresh[: _PARTICLES // TURNOVER]
         cases = torch.cat([new, state.get("loop_particles", fresh[len(new) :])])[:_PARTICLES]
         cases = self._lowest_first(*self._descend(self.newton(cases)[0], random))
-        is_twin = self._distances(cases).lt_(_CROWD / 2).tril_(-1).sum(-1).T > 0
+        is_twin = self._distances(cases).lt_(CROWD / 2).tril_(-1).sum(-1).T > 0
         state["loop_particles"] = self._lowest_first(cases, is_twin.int())
         return state["loop_particles"]

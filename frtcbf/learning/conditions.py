@@ -26,6 +26,11 @@ BAND = 0.02  # states this near to W = 0 count as on the boundary
 RETREAT = 0.3
 _VALLEY = 0.07  # a control must serve the states within about this distance too
 _NUDGE = 0.005  # the step of a finite difference
+# For the suspects of all conditions. A distance is in halves of the set's width.
+RENEWAL = 20  # steps between moving the pool back onto the boundary
+TURNOVER = 12  # one particle in this many is replaced at each step
+CROWD = 0.1  # suspects this near to each other share their weight, or one fault would flatten W
+SHARING = 0.7  # in a crowd of k, each weighs 1 / k**SHARING
 
 
 class Slacks(NamedTuple):

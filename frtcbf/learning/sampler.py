@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from frtcbf.learning.backup import Backup
-from frtcbf.learning.conditions import BAND, Conditions
+from frtcbf.learning.conditions import BAND, CROWD, RENEWAL, SHARING, TURNOVER, Conditions
 from frtcbf.learning.plan import sizing
 from frtcbf.learning.settings import SamplerSettings
 from frtcbf.proof.descent import Landscape, descend, twins
@@ -24,15 +24,11 @@ from frtcbf.support.tensors import Random, in_chunks
 
 # Distances are in halves of the set's width.
 _POOL = 8192  # boundary states that are kept from step to step
-_RENEWAL = 20  # steps between moving the pool back onto the boundary
 _NEWTON_STEP, _NEWTON_STEPS = 0.2, 8  # the longest, and enough of them to cross the domain
 _REJECTION_ROUNDS = 200  # before the paper's sampler gives up on a thin band
 _ARCHIVE = 4096  # states that once were the worst; a mended fault tends to come back
-_TURNOVER = 12  # one particle in this many is replaced at each step
 _GRACE = 8  # steps that a new particle gets to descend, before its slack alone decides if it stays
 _STRIDE = 0.3  # the length of a particle's first step
-_CROWD = 0.1  # suspects this near to each other share their weight, or one fault would flatten W
-_SHARING = 0.7  # in a crowd of k, each weighs 1 / k**_SHARING
 _FAST = 6.0  # times the usual speed. A faster state weighs less, since its gradient grows with f.
 _MEMORY = 64  # counterexamples
 _HUNT = (3, 12)  # steps of descent; after each round, the lowest quarter goes on
@@ -103,7 +99,7 @@ class Sampler:
                 x, height, strides = self.descents["hard"](x, strides)
             lowest = height.argsort()[: len(x) // 4]
             x, height, strides = x[lowest], height[lowest], strides[lowest]
-        is_fault = (height < 0) & ~twins(x @ self.conditions.to_ball, _CROWD)
+        is_fault = (height < 0) & ~twins(x @ self.conditions.to_ball, CROWD)
         self.remember(BARRIER, x[is_fault])
         return bool(self.backup and self.backup.hunt(self.state, random)) or bool(is_fault.any())
 
@@ -153,7 +149,7 @@ class Sampler:
         if "pool" not in state:
             state["pool"] = self._to_boundary(random.choice(self.edge, max(_POOL, count)))
             state["archive"] = random.choice(self.edge, _ARCHIVE)
-        if step % _RENEWAL == 0:
+        if step % RENEWAL == 0:
             pool = state["pool"] + BAND * random.normal(*state["pool"].shape) @ metric
             far = self.domain.sample(len(pool) // 8, random)  # S has parts that the guide lacks
             for _ in range(_NEWTON_STEPS):
@@ -204,13 +200,13 @@ class Sampler:
         slack, depth, controls, weights = self.assess(x := torch.cat(parts))
         worst, worst_recalled = slack[:fresh].argsort(), fresh + slack[fresh : len(rows)].argsort()
         # Recalled states are apt to be the worst, and would draw all particles into one minimum.
-        new = settings.hard // _TURNOVER
+        new = settings.hard // TURNOVER
         state["seeds"] = x[torch.cat([worst_recalled[: new // 4], worst[: new // 2]])]
         others = torch.arange(len(rows), len(x), device=x.device)
         chosen = torch.cat([worst[: 1 + fresh // 4], worst_recalled[: len(recalled) // 2], others])
         scaled = x[chosen] @ conditions.to_ball
-        crowds = torch.cdist(scaled, scaled).lt_(_CROWD).sum(-1, keepdim=True).clamp(min=1)
-        weights = weights[chosen] * crowds**-_SHARING / len(chosen)
+        crowds = torch.cdist(scaled, scaled).lt_(CROWD).sum(-1, keepdim=True).clamp(min=1)
+        weights = weights[chosen] * crowds**-SHARING / len(chosen)
         if acceptance is None:
             acceptance = (depth[: len(boundary)].abs() < BAND).to(x).mean()
         return x[chosen], controls[chosen], weights, acceptance
@@ -234,7 +230,7 @@ class Sampler:
         state, keys = self.state, (name, f"{name}_stride", f"{name}_age")
         if not count:
             return seeds[:0]
-        new = 1 + count // _TURNOVER if name in state else count
+        new = 1 + count // TURNOVER if name in state else count
         fresh = torch.cat([seeds[-(3 * new // 4) :], random.choice(state["pool"], new)])[:new]
         starts = fresh, torch.full_like(fresh[:, 0], _STRIDE), torch.zeros_like(fresh[:, 0])
         x, strides, ages = (
@@ -244,7 +240,7 @@ class Sampler:
         x, height, strides = self.descents[name](x, strides)
         lowest = height.argsort()
         x, strides, ages = x[lowest], strides[lowest], ages[lowest] + 1
-        is_twin = twins(x @ self.conditions.to_ball, _CROWD)
+        is_twin = twins(x @ self.conditions.to_ball, CROWD)
         places = torch.arange(count, device=x.device) * (ages / _GRACE).clamp(max=1)
         order = (places + count * is_twin).argsort()
         state |= {key: part[order] for key, part in zip(keys, (x, strides, ages), strict=True)}

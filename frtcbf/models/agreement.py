@@ -1,4 +1,4 @@
-"""Holding our dynamics against MuJoCo's, so that a feature which we do not know is never dropped."""
+"""Holding our dynamics against MuJoCo's, so that no unknown feature is ever dropped."""
 
 import numpy as np
 import torch
@@ -35,6 +35,6 @@ def require_agreement(compiled: Compiled) -> None:
         if not (misses := abs(own - data.qacc)).max() <= _TOLERANCE * (1 + abs(data.qacc).max()):
             raise InputError(
                 f"MuJoCo accelerates {robot.joints[misses.argmax()].name} by a force that frtcbf "
-                "does not model, such as a plugin's or a nonlinear spring's; remove it from the file",
+                "does not model, such as a nonlinear spring's; remove it from the file",
                 KEY,
             )

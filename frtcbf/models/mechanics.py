@@ -160,7 +160,7 @@ class Mechanism:
         return matrix
 
     def solve(self, matrix: np.ndarray, forces: Sequence[Term]) -> list[Term]:
-        """From the leaves to the root, and back. Raises ZeroDivisionError if a joint moves no mass."""
+        """From the leaves to the root, and back. A joint that moves no mass divides by 0."""
         matrix, found = matrix.copy(), list(forces)
         for index in reversed(range(len(self.links))):
             inverse, carriers = matrix[index, index].inverse(), list(self._lineage(index))[1:]

@@ -15,7 +15,7 @@ _PIXELS = 360
 
 
 class Simulator:
-    """`payloads` are masses by place, and stay the same. Nothing touches, and no joint has a stop."""
+    """`payloads` are masses by place. Nothing touches, and no joint has a stop."""
 
     def __init__(
         self, robot: Robot, payloads: dict[str, float], is_runge_kutta: bool = False

@@ -25,7 +25,7 @@ def _program(problem: Problem, outputs: Sequence[Expression]) -> Program:
 
 
 def torque_program(problem: Problem, accelerations: Sequence[float]) -> Program | None:
-    """It takes the inputs of f, with each joint's share of its acceleration in a control's place."""
+    """It takes the inputs of f, with shares of those accelerations in the controls' place."""
     controls = problem.controls
     if problem.robot is None or len(accelerations) != len(controls) or controls.is_round:
         return None

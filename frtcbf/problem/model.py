@@ -16,7 +16,7 @@ DEFAULT_GAMMA = 2
 
 
 def with_numbers(data: Any, folder: Path) -> dict[str, Any]:
-    """The entry with its file's numbers. Those that it has already are kept, and no file is read."""
+    """The entry with its file's numbers. If it has them already, no file is read."""
     entries = record(
         {"file": data} if isinstance(data, str) else data,
         KEY,

@@ -31,14 +31,14 @@ _CAPTIONS = {
     ),
     "room": (
         "The shield's room",
-        "Slices through the middle of C. A first call is ok in the green part. A cross marks a state "
-        "of C where it is not, if one was found.",
+        "Slices through the middle of C. A first call is ok in the green part. A cross marks a "
+        "state of C where it is not, if one was found.",
     ),
     "tubes": (
         "Tubes",
-        "The plans of first calls from a few states near the edge of the room. Each band holds the true "
-        "state under every sensor error, delay and disturbance. From its dot on, a plan repeats for "
-        "ever. Dashed lines are the farthest that X reaches along that state.",
+        "The plans of first calls from a few states near the edge of the room. Each band holds "
+        "the true state under every sensor error, delay and disturbance. From its dot on, a plan "
+        "repeats for ever. Dashed lines are the farthest that X reaches along that state.",
     ),
     "projections": (
         "Projections",

@@ -7,6 +7,7 @@ import torch
 from frtcbf.grid.viability import doomed_state
 from frtcbf.learning.experiment import Experiment
 from frtcbf.learning.settings import Settings
+from frtcbf.problem import invariants
 from frtcbf.problem.estimate import allowed_error
 from frtcbf.problem.extent import Extent
 from frtcbf.problem.problem import Problem
@@ -71,10 +72,25 @@ def hopeless(experiment: Experiment, history: list[tuple[str, str]]) -> Ending |
         and loop_load(experiment.problem, experiment.geometry.extent) > _CRUSHING
     ):
         return Ending(_HOPELESS)
+    if cause := _conserved(experiment.problem):
+        return Ending(_HOPELESS, diagnosis=cause)
     most = by_policies(experiment) if large == [False] else best_savable(experiment)
     cause = _unsavable(experiment, most, False) if len(large) == 1 else _unguided(experiment, most)
     cause = cause or (_no_margin(experiment, most) if any(large) else "")
     return Ending(_HOPELESS, diagnosis=cause) if cause else None
+
+
+def _conserved(problem: Problem) -> str:
+    """Where S reaches farthest from the origin of such states, W is 0 and cannot rise."""
+    groups = [] if problem.function else invariants.spheres(problem)
+    if not groups:
+        return ""
+    names = ", ".join(problem.domain.names[axis] for axis in groups[0])
+    fix = "Use shield=tubes" if problem.loop else "State the control loop, as in loop.dt=0.01"
+    return (
+        f"No control changes the length of ({names}), so condition 3 cannot be strict where S is "
+        f"longest in them. {fix}: a shield with tubes allows for that."
+    )
 
 
 def loop_load(problem: Problem, extent: Extent) -> float:

@@ -7,8 +7,8 @@ from frtcbf.codegen.compiler import templates
 from frtcbf.codegen.translation import Translation
 from frtcbf.shield.core import decision, flow, memory
 from frtcbf.shield.core.model import Model
+from frtcbf.shield.core.tubes import closure, steering
 from frtcbf.shield.core.tubes import decision as tubes
-from frtcbf.shield.core.tubes import enclosure, steering
 
 _OWN = "guard"  # the prefix of all that is static; no name of the filter's begins with it
 _END_OF_HEADER = "#ifdef __cplusplus\n}"
@@ -22,7 +22,8 @@ _SIZE = "int cbf_shield_size(void) { return (int)sizeof(cbf_shield_state); }\n"
 def work_bound(model: Model) -> dict[str, int]:
     """The most that one call does. No loop in it depends on the data for longer."""
     if model.has_tubes:
-        calls = model.longest_stem + enclosure.SIZES * enclosure.ROUNDS * model.lap
+        warming = model.lap + model.young // model.block
+        calls = model.longest_stem + warming + closure.SIZES * closure.ROUNDS * model.lap
         steps = (1 + (model.backups + 1) * calls) * sum(model.substeps[: model.next_call + 1])
         rollouts = steering.ROLLOUTS + model.backups * (1 + (model.backups > 1))
         return {"steps": steps, "rollouts": rollouts, "calls": model.longest_rollout}

@@ -27,7 +27,8 @@ _DOUBLE = np.dtype(np.float64)
 class Tube(NamedTuple):
     """Row k of `low` and `high` bounds the state from k calls on until the next.
 
-    Of a whole tube, the last `lap` rows repeat for ever. Along a periodic state, bounds hold up to whole periods.
+    Of a whole tube, the last `lap` rows repeat for ever. Along a periodic state, bounds hold up
+    to whole periods.
     """
 
     low: np.ndarray
@@ -163,7 +164,7 @@ class Shield:
         return balls.reshape(-1, len(entries))
 
     def tube(self, calls: int | None = None) -> Tube:
-        """Where the stored plan keeps the state from the last call on; all of it, or so many calls."""
+        """Where the stored plan keeps the state from the last call on, or for so many calls."""
         state, lap = self.engine.state, self.engine.model.lap if self.has_tubes else 0
         if not (self.has_tubes and state.memory.is_guaranteed):
             raise InputError(

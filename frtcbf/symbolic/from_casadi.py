@@ -8,8 +8,9 @@ from frtcbf.support.errors import InputError
 _KEY = "system.dynamics"
 _FORMULAS = {
     **{name.upper(): f"{name}({{0}})" for name in ("sin", "cos", "tan", "asin", "acos", "atan")},
-    **{name.upper(): f"{name}({{0}})" for name in ("sinh", "cosh", "tanh", "exp", "log", "sqrt", "sign")},
-    "ASSIGN": "{0}", "NEG": "-{0}", "SQ": "{0}^2", "TWICE": "2*{0}", "INV": "1/{0}", "FABS": "abs({0})",
+    **{name.upper(): f"{name}({{0}})" for name in ("sinh", "cosh", "tanh", "exp", "log", "sqrt")},
+    "ASSIGN": "{0}", "NEG": "-{0}", "SQ": "{0}^2", "TWICE": "2*{0}", "INV": "1/{0}",
+    "FABS": "abs({0})", "SIGN": "sign({0})",
     "LOG1P": "log(1 + {0})", "EXPM1": "exp({0}) - 1",
     "ADD": "{0} + {1}", "SUB": "{0} - {1}", "MUL": "{0}*{1}", "DIV": "{0}/{1}",
     "POW": "{0}^{1}", "CONSTPOW": "{0}^{1}", "FMIN": "min({0}, {1})", "FMAX": "max({0}, {1})",
@@ -37,8 +38,8 @@ def translate(
         or function.numel_out(0) != len(groups[0])
     ):
         raise InputError(
-            f"expected a function of vectors of sizes {list(map(len, inputs))}, for the states, any "
-            f"controls and any disturbances, which gives one of size {len(groups[0])}",
+            f"expected a function of vectors of sizes {list(map(len, inputs))}, for the states, "
+            f"any controls and any disturbances, which gives one of size {len(groups[0])}",
             _KEY,
         )
     try:

@@ -18,9 +18,9 @@ from frtcbf.models.simulator import Simulator
 
 REAL = (
     "inverted_pendulum.xml", "inverted_double_pendulum.xml", "reacher.xml", "pusher_v5.xml",
-    "hopper.xml", "walker2d_v5.xml", "half_cheetah.xml", "point.xml", "panda.urdf", "ur5_robot.urdf",
-    "ur3_robot.urdf", "ur10_robot.urdf", "kinova.urdf", "z1.urdf", "xarm7.urdf", "so101.urdf",
-    "double_pendulum_continuous.urdf", "go2.urdf", "solo12.urdf", "baxter.urdf",
+    "hopper.xml", "walker2d_v5.xml", "half_cheetah.xml", "point.xml", "panda.urdf",
+    "ur5_robot.urdf", "ur3_robot.urdf", "ur10_robot.urdf", "kinova.urdf", "z1.urdf", "xarm7.urdf",
+    "so101.urdf", "double_pendulum_continuous.urdf", "go2.urdf", "solo12.urdf", "baxter.urdf",
 )  # fmt: skip
 ARM = """<mujoco><option {option}/><worldbody><body name="upper arm" pos="0 0 1">
   <joint name="a" axis="0 1 0" range="-90 90" {joint}/><geom size=".1" pos=".3 0 0"/>
@@ -55,7 +55,8 @@ def random_tree(random, depth, names):
     for _ in range(random.integers(0 if names else 1, 3)):
         names.append(f"j{len(names)}")
         parts.append(
-            f'<joint name="{names[-1]}" type="{random.choice(["hinge", "slide"])}" axis="{numbers(3)}" '
+            f'<joint name="{names[-1]}" type="{random.choice(["hinge", "slide"])}" '
+            f'axis="{numbers(3)}" '
             f'pos="{numbers(3, 0.2)}" ref="{numbers(1)}" springref="{numbers(1)}" stiffness="2" '
             'damping="0.3" armature="0.05" frictionloss="0.1" actuatorfrcrange="-6 5"/>'
         )
@@ -124,7 +125,8 @@ def test_a_payload_and_a_push_are_disturbances():
     subject = any_problem(arm(), payload={"tip": [0, 2]}, push=0.3)
     assert subject.disturbances.names == ("a_push", "b_push", "tip_payload")
     x, u, d = random_inputs(subject, 1)
-    load = f'<body pos=".2 0 0"><inertial pos="0 0 0" mass="{d[0, 2]}" diaginertia="1e-13 1e-13 1e-13"/></body>'
+    load = f'<inertial pos="0 0 0" mass="{d[0, 2]}" diaginertia="1e-13 1e-13 1e-13"/>'
+    load = f'<body pos=".2 0 0">{load}</body>'
     model = in_mujoco(arm(inside=load))
     set_state(model, data := mujoco.MjData(model), x[0], u[0])
     data.qfrc_applied = d[0, :2]

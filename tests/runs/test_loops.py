@@ -128,3 +128,12 @@ def test_tubes_without_an_end_say_why():
     drifting = changed(CART, loop={"dt": 0.05}, system__dynamics__x="5 + v")
     run = frtcbf.fit(drifting, run_dir="adrift", trainer={"check_viability": False}, **keys)
     assert "nowhere to end" in run.result["diagnosis"]
+
+
+@pytest.mark.slow
+def test_without_tubes_a_conserved_length_ends_the_run_with_its_cause():
+    initial = {"x": [0.9, 1.1], "y": [-0.1, 0.1]}
+    subject = problem({"x": "-y*u", "y": "x*u"}, initial, "x >= 0.5", controls={"u": [-1, 1]})
+    run = frtcbf.fit(subject, run_dir="run", **QUIET)
+    assert run.exit_code == 3
+    assert "length of (x, y)" in run.result["diagnosis"]

@@ -1,1 +1,1 @@
-"""What a shield with tubes needs: its ends, its backup policies, its tuning, and a W to steer by."""
+"""What a shield with tubes needs: its ends, its backups, its tuning, and a W to steer by."""

@@ -136,7 +136,7 @@ def usual_rates(extent: Extent) -> Tensor:
 
 
 def coupled_groups(extent: Extent, trims: Trims) -> tuple[int, ...]:
-    """Of each state, control and disturbance. As a rule, each control steers one chain of states."""
+    """Of each state, control and disturbance. As a rule, each control steers one chain."""
     problem, half = extent.problem, extent.half
     given = trims.states[0][0], trims.controls[0][0], constant(problem.disturbances.middle, half)
     slopes, *inputs = (part.nan_to_num(0.0, 0.0, 0.0) for part in jacobian(problem.dynamics, given))
@@ -144,9 +144,8 @@ def coupled_groups(extent: Extent, trims: Trims) -> tuple[int, ...]:
     # Each state goes with the one that drives it most, however slowly.
     coupling = coupling.fill_diagonal_(0) / coupling.amax(1, keepdim=True).clamp(min=_BLOCKED)
     apart = 1 / (_BLOCKED + torch.maximum(coupling, coupling.T))
-    apart = apart + 1e-9 * torch.arange(len(half)).to(half).maximum(
-        torch.arange(len(half))[:, None]
-    )
+    order = torch.arange(len(half)).to(half)  # it breaks ties, which would leave too few groups
+    apart = apart + 1e-9 * order.maximum(order[:, None])
     count = min(len(problem.controls), _MOST_GROUPS)
     groups = [0]
     if len(half) > 1:

@@ -11,7 +11,7 @@ from torch import Tensor
 from frtcbf.barrier.backups import Tuning
 from frtcbf.learning.tubes.ends import usual_rates
 from frtcbf.problem.extent import Extent
-from frtcbf.shield.core.tubes.enclosure import SIZES, SMALLER
+from frtcbf.shield.core.tubes.closure import SIZES, SMALLER
 from frtcbf.shield.engines import Compiled, Engine
 from frtcbf.shield.first_calls import first_calls
 from frtcbf.shield.tube_constants import knobs

@@ -6,7 +6,8 @@ from frtcbf.shield.core import memory
 from frtcbf.shield.core.backup import admit
 from frtcbf.shield.core.memory import Memory
 from frtcbf.shield.core.model import Model
-from frtcbf.shield.core.tubes.enclosure import Work, end_width, prove, start
+from frtcbf.shield.core.tubes.closure import Work, end_width
+from frtcbf.shield.core.tubes.enclosure import prove, start
 from frtcbf.shield.core.tubes.plans import Knob, Node, Plan, follow, is_crossed, loop_rows
 from frtcbf.shield.core.tubes.rollout import roll_out
 from frtcbf.shield.core.tubes.sets import row_reach

@@ -1,6 +1,6 @@
 """Symbols for the controls that vary apart from each other, so that their box is tight.
 
-The torques that hold an arm move together. A box around them has corners that would fling its wrist.
+The torques that hold an arm move together. The corners of their box would fling its wrist.
 """
 
 from frtcbf.codegen.portable import Reals, reals
@@ -14,7 +14,7 @@ _APART = 1e-4  # of a control's second moment; it keeps the factors moderate
 
 
 def _mixing(model: Model, out: Reals, states: Zonotope) -> None:
-    """The triangular factor of the controls' second moments, with 1 on its diagonal. Any would do."""
+    """The unit triangular factor of the controls' second moments. Any other would be sound."""
     first = model.states + states.newest * model.controls
     for j in range(model.controls):
         for k in range(j + 1):

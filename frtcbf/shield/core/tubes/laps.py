@@ -1,4 +1,4 @@
-"""Choosing a plan's end: a rest or an orbit near where its rollout stops, and the feedback there."""
+"""Choosing a plan's end: a rest or an orbit near where its rollout stops, and its feedback."""
 
 from frtcbf.codegen.portable import Reals, Table, exp, reals, scratch
 from frtcbf.shield.core.backup import admit

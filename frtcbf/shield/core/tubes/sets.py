@@ -185,7 +185,7 @@ def _add_segment(model: Model, total: Reals, segment: Table, metric: Table) -> f
 
 
 def absorb(model: Model, states: Zonotope, metric: Table, share: float) -> None:
-    """Move the box and the oldest generators into the ellipsoids, in the rows that outlast a call."""
+    """Move the box and the oldest generators into the ellipsoids, in the carried rows."""
     for group in range(model.groups):
         _absorb_into(model, states, group, metric, share)
 
@@ -256,7 +256,7 @@ def assign_set(model: Model, out: Zonotope, other: Zonotope) -> None:
 
 
 def _length_in(model: Model, shape: Table, offset: Table, pulled: Reals) -> float:
-    """About how far out the offset lies, with 1 on the surface; and the shape's inverse times it."""
+    """About how far out the offset lies, with 1 on the surface; and shape^-1 offset."""
     factor = reals(model.rows * model.rows)
     assign_matrix(model, factor, 1.0, shape)
     if not cholesky(model, factor, model.carried):

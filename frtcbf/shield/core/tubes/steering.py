@@ -13,7 +13,7 @@ from frtcbf.shield.core.model import Model
 from frtcbf.shield.core.programs import enclose
 from frtcbf.shield.core.proposal import project
 from frtcbf.shield.core.trial import tangent_at
-from frtcbf.shield.core.tubes.enclosure import Work
+from frtcbf.shield.core.tubes.closure import Work
 from frtcbf.shield.core.tubes.plans import Knob, Plan
 from frtcbf.shield.core.tubes.regulator import differentiate
 from frtcbf.shield.core.tubes.rollout import roll_out

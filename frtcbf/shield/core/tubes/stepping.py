@@ -51,7 +51,7 @@ def feed_back(model: Model, states: Zonotope, node: Node, may_weaken: bool) -> b
             is_near = is_near and (
                 model.period[i] == 0 or abs(off[i]) + size < 0.49 * model.period[i]
             )
-            size += 4 * model.period[i]
+            size += 4 * model.period[i] + (model.farthest[i] if model.period[i] > 0 else 0.0)
         size += abs(states.center[i]) + abs(node.reference[i])
         for j in range(model.controls):
             shift[j] += node.gain[j * model.carried + i] * off[i]
