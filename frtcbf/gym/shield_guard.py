@@ -18,7 +18,21 @@ from frtcbf.support.errors import InputError, shorten
 class ShieldGuard:
     """As `Guard`. The given shield is left alone; each environment gets a copy."""
 
-    def __init__(self, env: Any, shield: Shield, state: Reader | None, dt: float | None) -> None:
+    def __init__(
+        self,
+        env: Any,
+        shield: Shield,
+        state: Reader | None,
+        obstacles: Reader | None,
+        dt: float | None,
+    ) -> None:
+        if (obstacles is None) == bool(shield.obstacle_states):
+            raise InputError(
+                "a shield with obstacle_states needs this function of the observation; "
+                "no other takes it",
+                "obstacles",
+            )
+        self.obstacles = obstacles or (lambda observation: None)
         self.space, self.state = (
             getattr(env, "single_action_space", env.action_space),
             state or np.asarray,
@@ -65,7 +79,11 @@ class ShieldGuard:
             raise gymnasium.error.ResetNeeded("call reset before step")
         wanted = np.asarray(actions, dtype=self.space.dtype).reshape(len(self.shields), -1)
         results = [
-            shield(np.ravel(self.state(observation)).astype(np.float64), action.astype(np.float64))
+            shield(
+                np.ravel(self.state(observation)).astype(np.float64),
+                action.astype(np.float64),
+                self.obstacles(observation),
+            )
             for shield, observation, action in zip(self.shields, observations, wanted, strict=True)
         ]
         applied = np.array([result.control for result in results])

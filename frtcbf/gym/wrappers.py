@@ -92,10 +92,9 @@ def _guard_for(
     require_positive(1.0 if dt is None else dt, "dt")
     if not isinstance(safe, Shield):
         return Guard(env, safe, state, controls, obstacles, dt, integrator)
-    guard = ShieldGuard(env, safe, state, dt)
+    guard = ShieldGuard(env, safe, state, obstacles, dt)
     for key, is_given in (
         ("controls", controls is not None),
-        ("obstacles", obstacles is not None),
         ("integrator", integrator == "euler"),
     ):
         if is_given:

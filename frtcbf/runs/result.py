@@ -13,26 +13,21 @@ from frtcbf.grid.solution import ValueFunction
 from frtcbf.grid.viability import MOST_STATES
 from frtcbf.problem.problem import Problem
 from frtcbf.proof.loading import load
-from frtcbf.proof.statistics import safe_set_size
-from frtcbf.proof.verdict import Verdict, Verifier
+from frtcbf.proof.verdict import Verdict
 from frtcbf.report.page import notebook_card, write_report
 from frtcbf.runs.blame import blame_loop
+from frtcbf.runs.choice import choose
 from frtcbf.runs.coverage import Savable, coverage, room_coverage, savable
 from frtcbf.runs.diagnosis import NOT_VIABLE_REMEDY, diagnose, diagnose_tubes, why_small
 from frtcbf.runs.folder import RESULT
 from frtcbf.runs.loggers import read_metrics
 from frtcbf.runs.progress import LARGER
 from frtcbf.runs.state import Ending, RunState
-from frtcbf.runs.tubes import NOT_HELD, tube_shield
+from frtcbf.runs.tubes import NOT_HELD
 from frtcbf.runs.wandb_logger import GuardedWandbLogger
-from frtcbf.shield.room import Room
-from frtcbf.shield.verdict import tube_verdict
 from frtcbf.support import ranks
 from frtcbf.support.devices import describe_device
 from frtcbf.support.files import write_json
-
-# Tubes take some fifty times as long in each call, so they must give this many times the room.
-_WORTH_TUBES = 2.0
 
 
 @dataclass(frozen=True)
@@ -65,21 +60,6 @@ def stored_run(folder: Path, problem: Problem) -> Run:
     return Run(folder, load(folder, problem.function), result)
 
 
-def _final_verdict(state: RunState) -> tuple[CBF, Verdict]:
-    """That of the best valid barrier; without one, the nearest to it is verified now."""
-    experiment, progress, settings = state.experiment, state.progress, state.settings
-    assert progress.best is not None
-    barrier, geometry = progress.best_barrier(), experiment.geometry
-    if progress.has_valid:
-        verdict = Verdict(**progress.best["verdict"])
-    else:
-        verifier = Verifier(barrier.frozen(experiment.device), geometry, settings.proof, "final")
-        verdict = verifier.decide(trial=progress.trials, progress=settings.trainer.progress_bar)
-        state.stop_if_signalled()
-        verdict.safe_set = safe_set_size(barrier, geometry)
-    return CBF(barrier, state.problem, verdict.verdict), verdict
-
-
 def _training_figures(state: RunState, ending: Ending, cbf: CBF) -> dict[str, Any]:
     progress, architecture = state.progress, cbf.barrier.architecture
     return {
@@ -110,25 +90,6 @@ def _is_loop_to_blame(state: RunState, ending: Ending, result: dict[str, Any], c
     is_lost = NOT_VIABLE_REMEDY in (result["diagnosis"] or "") or not state.settings.proof.enabled
     has_tried = bool(state.progress.history) and not ending.cause.startswith("trainer.max_steps")
     return bool(state.problem.loop) and has_tried and not is_lost
-
-
-def _choose(
-    state: RunState, ending: Ending | None
-) -> tuple[CBF, Verdict, Room | None, Room | None]:
-    """The barrier of the run, its verdict, its shield's room, and that of any tubes beside it."""
-    geometry, progress, tubes = state.experiment.geometry, state.progress, tube_shield(state)
-    by_tubes = Room(tubes, geometry) if tubes and (progress.has_tubes or not ending) else None
-    if ending and (progress.has_valid or not (by_tubes and by_tubes.share)):
-        cbf, verdict = _final_verdict(state)
-        room = Room(cbf, geometry) if cbf.problem.loop and verdict.is_valid else None
-        if not (room and by_tubes and by_tubes.share > _WORTH_TUBES * room.share):
-            cbf.backups = tubes.backups if tubes and room and by_tubes else None
-            verdict.shield = room.figures() if room else None
-            return cbf, verdict, room, by_tubes if room else None
-    assert tubes is not None and by_tubes is not None
-    verdict = tube_verdict(by_tubes)
-    tubes.verdict = verdict.verdict
-    return tubes, verdict, by_tubes, None
 
 
 def _describe_barrier(
@@ -168,7 +129,7 @@ def conclude(
     Only rank 0 writes.
     """
     experiment, folder, made = state.experiment, state.folder, state.progress.tubes
-    cbf, verdict, room, beside = _choose(state, ending)
+    cbf, verdict, room, beside = choose(state, ending)
     if cbf.is_steering_only and made:
         ending = Ending(made["cut"] or made["failure"] or "the tubes are tuned", not made["cut"])
     assert ending is not None

@@ -13,6 +13,7 @@ import mujoco
 import numpy as np
 
 import frtcbf
+from frtcbf.barrier.file import read_barrier
 from frtcbf.models.reading import compile_model
 from frtcbf.models.robot import Robot
 from frtcbf.problem.model import unbounded
@@ -72,6 +73,12 @@ _CLEARANCES = {
     "reacher": lambda data: 0.15 - data.body("fingertip").xpos[0],
     "ur5": lambda data: data.body("tool0").xpos[2] - 0.05,
 }
+
+
+def stored_robot(name):
+    """A default run on PROBLEMS[name]. Its file is kept without the model, which is not ours."""
+    barrier, about = read_barrier(Path(__file__).parents[1] / f"barriers/{name}_tubes.safetensors")
+    return frtcbf.CBF(barrier, frtcbf.Problem(PROBLEMS[name]), about["verdict"], about["backups"])
 
 
 def any_problem(path, **model):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from helpers import command
+from helpers import FIXTURES, command
 from robots import FILES, any_problem, disagreement, in_mujoco, mujoco_accelerations, set_state
 
 from frtcbf import InputError, Problem
@@ -243,3 +243,9 @@ def test_new_lists_the_model_and_writes_a_file_that_loads_once_it_is_filled_in()
         .replace("# sets:\n#", "sets:\n")
     )
     assert len(Problem.from_file(path).disturbances) == 3
+
+
+def test_the_numbers_of_format_1_open_as_they_were_written():
+    stored, fresh = Problem.from_file(FIXTURES / "version_3/arm.yaml"), any_problem(arm())
+    x, u, _ = random_inputs(fresh)
+    assert stored.f(x, u) == pytest.approx(fresh.f(x, u), rel=1e-9)

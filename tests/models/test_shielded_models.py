@@ -1,29 +1,26 @@
 """Shields of models, with MuJoCo as the plant."""
 
 import runpy
-import shutil
 
+import gymnasium
+import numpy as np
 import pytest
-from helpers import BARRIERS, ROOT, command, result_of, stored_tubes
-from robots import hostile_rollouts
+from helpers import BARRIERS, ROOT, command, result_of
+from robots import hostile_rollouts, stored_robot
 
-from frtcbf import Shield
+from frtcbf import InputError, SafetyWrapper, Shield
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "count"), [("inverted_pendulum", 10), ("reacher", 6), ("ur5", 2)])
 def test_no_hostile_rollout_in_mujoco_leaves_x(name, count):
-    assert hostile_rollouts(name, Shield(stored_tubes(name)), count, 100) == (0, 0)
+    assert hostile_rollouts(name, Shield(stored_robot(name)), count, 100) == (0, 0)
 
 
 @pytest.mark.slow
 def test_simulate_runs_mujoco_and_films_it_or_says_why_not():
-    words = (
-        f"run={BARRIERS / 'reacher_tubes.safetensors'}",
-        "rollouts=6",
-        "duration=1",
-        "sensor=exact",
-    )
+    stored_robot("reacher").save("reacher.safetensors")
+    words = "run=reacher.safetensors", "rollouts=6", "duration=1", "sensor=exact"
     said = command("simulate", *words, "plant=mujoco", "animate=true", "out=own").out
     found = result_of("own", "simulation.json")
     assert found["shielded"]["violations_after_ok"] == 0 < found["unfiltered"]["violations"]
@@ -35,6 +32,21 @@ def test_simulate_runs_mujoco_and_films_it_or_says_why_not():
 @pytest.mark.slow
 def test_the_examples_agent_never_falls(tmp_path):
     (tmp_path / "run").mkdir()
-    shutil.copy(BARRIERS / "inverted_pendulum_tubes.safetensors", "run/cbf.safetensors")
+    stored_robot("inverted_pendulum").save("run/cbf.safetensors")
     bare, shielded = runpy.run_path(str(ROOT / "examples/pendulum_agent.py"))["main"]("run", 2048)
     assert shielded == 0 < bare
+
+
+def test_the_wrapper_hands_a_shield_its_balls():
+    shield = Shield(stored_robot("inverted_pendulum"), obstacle_states=["slider"])
+    env = gymnasium.make("InvertedPendulum-v5")
+    with pytest.raises(InputError, match="obstacle_states"):
+        SafetyWrapper(env, shield)
+    env, places = SafetyWrapper(env, shield, obstacles=lambda _: [[0.5, 0.1], [-0.5, 0.1]]), []
+    env.reset(seed=0)
+    for _ in range(150):
+        observation, _, fell, _, info = env.step(np.float32([-0.3]))
+        assert not fell
+        assert info["safety_status"] <= 1
+        places.append(abs(observation[0]))
+    assert 0.2 < max(places) < 0.4
