@@ -124,7 +124,11 @@ def test_riccatis_equation_settles_at_scipys_gain():
 
     model, random = planar(), np.random.default_rng(0)
     n, m, node = model.states, model.controls, Node(model)
-    motion, tuning, cost = np.eye(model.rows), [0.0] * len(Knob), [0.0] * model.rows**2
+    motion, tuning, cost = (
+        np.eye(model.rows),
+        [0.0] * Knob.WEIGHTS + [1.0] * (n + m),
+        [0.0] * model.rows**2,
+    )
     motion[:n] += 0.1 * random.normal(size=(n, model.rows))
     node.control, tuning[Knob.EFFORT], turned = (
         list(model.control_middle),

@@ -203,7 +203,10 @@ def hostile_flights(plant, shield, count, steps, deaf=0.5, checks_tubes=True, se
         """In many states, a uniform sample of the box would never lie in a round X."""
 
         def uniform(self, low, high):
-            return middle + half * draws.uniform(-1, 1, len(half)) * draws.uniform(0.3, 1)
+            x = middle + half * draws.uniform(-1, 1, len(half)) * draws.uniform(0.3, 1)
+            if plant.f is _quaternion:  # a longer one would leave the domain, which ends the claim
+                x[:4] /= np.linalg.norm(x[:4])
+            return x
 
     def is_ok(x):
         shield.reset()
