@@ -94,6 +94,7 @@ def barely_ok(plant, is_ok, count, random):
     while min(len(inside), len(outside)) < count:
         x = random.uniform(plant.low, plant.high)
         (inside if is_ok(x) else outside).append(x)
+        assert inside or len(outside) < 500, "no first call is ok"
     found = []
     for near, far in zip(inside[:count], outside[:count], strict=True):
         for _ in range(10):

@@ -126,6 +126,40 @@ def test_a_step_holds_every_solution_of_random_dynamics(seed):
         )
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_the_pass_backward_bounds_the_errors_of_a_long_formula_more_tightly(seed):
+    random, steps = np.random.default_rng(seed), {"s0": "x", "s1": "y"}
+    for k in range(2, 10):
+        first, second = (f"s{each}" for each in random.integers(k, size=2))
+        term = random.choice(SMOOTH[:4] + ROUGH[:2] + SMOOTH[-2:]).format(f"({first} - {second}/2)")
+        steps[f"s{k}"] = f"({term} + {second})/2"
+    steps["whole"] = "s9 + 5*sin(s5) + x - 5*sin(s5)"
+    model, errors = model_of({"x": "whole", "y": "u"}, definitions=steps), []
+    model.is_long, model.has_tubes = True, True
+    states, values = zonotopes.Zonotope(model), flow.Step(model).values
+    states.center, states.radius = random.uniform(-1, 1, 2).tolist(), [0.02, 0.01, 0.0]
+    for enclose in (
+        lambda *given: programs.enclose(model, 0, model.constraint_start, *given[1:]),
+        programs.enclose_long,
+    ):
+        for axis in range(2):
+            forms.variable(
+                model, values[axis], axis, states.center[axis], states.radius[axis], 1e-3
+            )
+        forms.constant(model, values[2], 0.7, 0.0)
+        enclose(model, values, states)
+        errors.append((result := values[model.derivatives[0]]).error)
+    assert errors[1] < errors[0]
+    for shares in random.uniform(-2, 2, (40, 4)).clip(-1, 1):
+        offset = shares[:2] * states.radius[:2]
+        with mpmath.workdps(40):
+            point = (mpmath.mpf(each) for each in states.center + offset + 1e-3 * shares[2:])
+            known = FUNCTIONS | dict(zip("xy", point, strict=True)) | {"u": mpmath.mpf(0.7)}
+            for name, text in steps.items():
+                known[name] = eval(text, known)
+        assert miss(result, offset, 0)(known["whole"]) <= 1
+
+
 def test_a_step_from_a_point_has_an_error_of_the_third_order():
     model, errors = model_of({"x": "y", "y": "9*sin(x) + u"}), []
     model.slight = [1e-12] * 2

@@ -12,6 +12,9 @@ from vehicles import VEHICLES, fly_to_goals, hostile_flights
 
 import frtcbf
 from frtcbf import CBF, InputError, Shield, Status
+from frtcbf.learning.tubes.holding import hold_end
+from frtcbf.problem.geometry import Geometry
+from frtcbf.support.tensors import Random
 
 HOVER, PLANAR = np.array([2.384, 2.384]), BARRIERS / "planar_quadrotor_tubes.safetensors"
 
@@ -30,6 +33,15 @@ def fresh(name="planar_quadrotor", *obstacle_states):
 def for_loop(name, **changes):
     stored = stored_tubes(name)
     return Shield(CBF(stored.barrier, changed(stored.problem, **changes), "proved", stored.backups))
+
+
+def retuned(name, **changes):
+    """The stored policies, with a feedback that is made for the changed problem."""
+    stored = stored_tubes(name)
+    subject = changed(stored.problem, **changes)
+    held = hold_end(Geometry(subject), Random("retuned"), lambda: True)
+    backups = dataclasses.replace(held.backups, policies=stored.backups.policies)
+    return Shield(CBF(stored.barrier, subject, "proved", backups))
 
 
 @pytest.mark.slow
@@ -61,15 +73,26 @@ def test_an_orbit_holds_lap_after_lap():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("delay", [(0.004, 0.012), (0.016, 0.024), (0.05, 0.05)])
+@pytest.mark.parametrize("delay", [(0.004, 0.012), (0.016, 0.024), (0.0, 0.024), (0.05, 0.05)])
 def test_the_stored_backups_serve_other_delays_and_jitter(delay):
     plant = dataclasses.replace(VEHICLES["planar_quadrotor"], delay=delay)
     log, fleet = hostile_flights(
-        plant, for_loop("planar_quadrotor", loop__delay=list(delay)), 12, 200
+        plant, retuned("planar_quadrotor", loop__delay=list(delay)), 12, 200
     )
     assert log["ok"].all()
     assert not log["left"].any()
     assert fleet.farthest <= 1
+
+
+@pytest.mark.slow
+def test_sharp_tubes_with_the_rules_for_long_formulas_hold_the_state_too(monkeypatch):
+    monkeypatch.setattr("frtcbf.shield.constants._LONG", 0)
+    stored = stored_tubes("quadrotor_12d")
+    backups = dataclasses.replace(stored.backups, is_sharp=True)
+    shield = Shield(CBF(stored.barrier, stored.problem, "proved", backups))
+    log, fleet = hostile_flights(VEHICLES["quadrotor_12d"], shield, 4, 150, deaf=1)
+    assert log["ok"].all()
+    assert 0.9 < fleet.farthest <= 1
 
 
 @pytest.mark.parametrize(
