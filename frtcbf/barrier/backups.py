@@ -46,7 +46,7 @@ class Backups:
     origin: Point  # the middle of X
     scale: Point  # half of its width
     usual_rates: Point
-    groups: tuple[int, ...]  # of each state, control and disturbance; coupled ones share one
+    groups: tuple[int, ...]  # of each state and disturbance; coupled ones share one
     seconds: float  # the longest that a backup may take to get calm
     ends: Ends
     tuning: Tuning
@@ -93,7 +93,7 @@ class Backups:
             or min(*scale, *rates, seconds, *scalars, *tuning.weights) <= 0
             or lap_seconds < 0
             or not (min(groups) >= 0 and max(groups) < len(origin))
-            or len(groups) < len(tuning.weights)
+            or len(groups) < len(origin)
             or len(turns) * sum(data["sizes"]) > sum(weight.numel() for weight in weights.values())
             or not all(weight.isfinite().all() for weight in weights.values())
         ):

@@ -25,7 +25,7 @@ def work_bound(model: Model) -> dict[str, int]:
         warming = model.lap + model.young // model.block
         calls = model.longest_stem + warming + closure.SIZES * closure.ROUNDS * model.lap
         steps = (1 + (model.backups + 1) * calls) * sum(model.substeps[: model.next_call + 1])
-        rollouts = steering.ROLLOUTS + model.backups * (1 + (model.backups > 1))
+        rollouts = steering.ROLLOUTS + model.controls + model.backups * (1 + (model.backups > 1))
         return {"steps": steps, "rollouts": rollouts, "calls": model.longest_rollout}
     before, after = sum(model.substeps[: model.queued]), sum(model.substeps[model.queued :])
     trials = 3 + 2 * (model.pieces + 1 if model.pieces > 1 else 1)  # of proposals, and of backups

@@ -3,6 +3,9 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+import torch
+
 from frtcbf.barrier.backups import Backups, Tuning
 from frtcbf.barrier.cbf import CBF
 from frtcbf.problem import invariants
@@ -52,21 +55,19 @@ def tube_model(
         [*model.push_half, *nothing],
     )
     model.sphere_of = [next((k for k, each in enumerate(spheres) if i in each), -1) for i in axes]
+    model.scale, model.origin = backups.scale, backups.origin
+    model.usual_rates = backups.usual_rates
     model.is_ignored = [int(i in ignored) for i in axes]
     model.rows = model.states + model.ages * model.controls
     model.carried, model.lag = model.rows - model.controls, int(loop.least_delay // loop.step)
+    model.lead = float((loop.least_delay + loop.most_delay) / 2 - model.lag * loop.step)
     model.block = model.states + varying * sum(model.substeps[: model.next_call + 1])
-    model.group_of = _groups(model, backups, len(problem.disturbances))
+    model.group_of = _groups(model, backups, len(problem.disturbances), _set_basis(model, problem))
     model.groups = 1 + max(model.group_of)
     model.is_sharp = backups.is_sharp
     model.young = (model.ages - 1 + _YOUNG[model.is_sharp]) * model.block
     model.columns = 4 * math.ceil((model.young + model.block) / 4)
     model.set_rounding = (model.columns + 2 * model.rows + 16) * ROUNDOFF[precision]
-    model.scale, model.origin, model.usual_rates = (
-        backups.scale,
-        backups.origin,
-        backups.usual_rates,
-    )
     model.slight = [_SLIGHT[precision] * half for half in backups.scale]
     model.ball_states, model.ball_axes = len(ball_axes), list(ball_axes) or [0]
     model.ball_scale = min(backups.scale[axis] for axis in model.ball_axes)
@@ -76,12 +77,30 @@ def tube_model(
     return model
 
 
-def _groups(model: Model, backups: Backups, disturbances: int) -> list[int]:
+def _set_basis(model: Model, problem: Problem) -> list[int]:
+    """It gives the state that each direction moves most."""
+    x, half = (
+        torch.from_numpy(np.array(model.origin)),
+        np.where(model.control_half, model.control_half, 1.0),
+    )
+    effects = problem.dynamics.control_field(x, torch.from_numpy(half).diag()).numpy() / model.scale
+    effects = np.nan_to_num(effects, posinf=0.0, neginf=0.0)
+    # Unequal on the diagonal, so that directions of equal strength stay the controls' own.
+    gram = effects @ effects.T * (1 + 1e-6 * np.diag(np.arange(len(half))))
+    directions = np.linalg.eigh(gram)[1]
+    model.basis, model.cobasis = (
+        (half[:, None] * directions).ravel().tolist(),
+        (directions.T / half).ravel().tolist(),
+    )
+    return abs(directions.T @ effects).argmax(1).tolist()
+
+
+def _groups(model: Model, backups: Backups, disturbances: int, steered: list[int]) -> list[int]:
     """The varying symbols are the disturbances, the spheres, and those of the jitter."""
     groups, spheres = backups.groups, range(model.spheres)
-    varying = [*groups[model.first_push :], *[0] * disturbances][:disturbances]
+    varying = [*groups[model.states :], *[0] * disturbances][:disturbances]
     varying += [groups[model.sphere_of.index(sphere)] for sphere in spheres]
-    varying += [*groups[model.states : model.first_push][::-1], 0] * model.has_jitter
+    varying += [*(groups[axis] for axis in reversed(steered)), 0] * model.has_jitter
     return [*groups[: model.states], *varying * sum(model.substeps[: model.next_call + 1])]
 
 

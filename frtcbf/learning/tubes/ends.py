@@ -136,10 +136,12 @@ def usual_rates(extent: Extent) -> Tensor:
 
 
 def coupled_groups(extent: Extent, trims: Trims) -> tuple[int, ...]:
-    """Of each state, control and disturbance. As a rule, each control steers one chain."""
+    """Of each state and disturbance. As a rule, each control steers one chain."""
     problem, half = extent.problem, extent.half
     given = trims.states[0][0], trims.controls[0][0], constant(problem.disturbances.middle, half)
-    slopes, *inputs = (part.nan_to_num(0.0, 0.0, 0.0) for part in jacobian(problem.dynamics, given))
+    slopes, _, pushes = (
+        part.nan_to_num(0.0, 0.0, 0.0) for part in jacobian(problem.dynamics, given)
+    )
     coupling = (slopes * half / half[:, None]).abs() * extent.crossing_time
     # Each state goes with the one that drives it most, however slowly.
     coupling = coupling.fill_diagonal_(0) / coupling.amax(1, keepdim=True).clamp(min=_BLOCKED)
@@ -151,5 +153,5 @@ def coupled_groups(extent: Extent, trims: Trims) -> tuple[int, ...]:
     if len(half) > 1:
         tree = linkage(squareform(apart.fill_diagonal_(0).numpy(), checks=False), "single")
         groups = (fcluster(tree, count, "maxclust") - 1).tolist()
-    pushed = (torch.cat(inputs, 1).abs() / half[:, None]).argmax(0).tolist()
+    pushed = (pushes.abs() / half[:, None]).argmax(0).tolist()
     return (*groups, *(groups[axis] for axis in pushed))

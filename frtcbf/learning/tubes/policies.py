@@ -33,6 +33,7 @@ _STOPS, _BRAKING = (
     2.5,
     3.0,
 )  # of an arm: its horizon in stopping times, and its time constant in steps
+_JOLT = 0.2  # the cost of what jitter can make of each change of control, in halves of X
 _PATIENCE = 3.0  # the longest rollout of a plan, over one of training
 _LEARNING_RATE = 0.01
 _LOST = -0.4  # a distance from X beyond which a rollout no longer counts
@@ -93,7 +94,7 @@ class BackupTraining:
         return torch.cat([first, sines], dim=-1)
 
     def _step(self, x: Tensor, output: Tensor, rates: Tensor) -> tuple[Tensor, ...]:
-        """By the midpoint rule: the state, its features, its distance and unrest; the control."""
+        """By the midpoint rule: the state, its features, distance and unrest; the control; f."""
         problem, f = self.problem, self.problem.dynamics.undisturbed
         shares = output.tanh()
         if self.torques:
@@ -114,7 +115,14 @@ class BackupTraining:
         )
         x = x.clamp(*((self.extent.center + side * reach).to(x) for side in (-1, 1)))
         unrest = ((speed - rates) * self.unrest_weights).square().sum(-1).nan_to_num(0.0, 0.0, 0.0)
-        return x, self.features(x), self.extent.distance(x), unrest, u
+        return (
+            x,
+            self.features(x),
+            self.extent.distance(x),
+            unrest,
+            u,
+            speed.nan_to_num(0.0, 0.0, 0.0),
+        )
 
     def roll(self, x: Tensor, steps: int) -> dict[str, Tensor]:
         """From starts (starts, n)."""
@@ -133,7 +141,7 @@ class BackupTraining:
             output = torch.baddbmm(torch.baddbmm(lean, z, direct), hidden, last).flatten(0, 1)
             x, z, *rest = self.step(x, output, rates)
             path.append((x, *rest, output))
-        names = "states", "distances", "unrest", "controls", "outputs"
+        names = "states", "distances", "unrest", "controls", "speeds", "outputs"
         parts = (torch.stack(part).unflatten(1, shape) for part in zip(*path, strict=True))
         return dict(zip(names, parts, strict=True))
 
@@ -153,7 +161,10 @@ class BackupTraining:
         lateness = torch.linspace(0, 2, len(distances)).to(least)[:, None, None]
         unrest = (lateness * (path["unrest"] + 1e-4).sqrt()).mean(0)
         shallow = torch.nn.functional.softplus(_RESTING_DEPTH - self._depths(path), beta=20)
-        return {
+        assert self.problem.loop is not None
+        jolts = path["speeds"].diff(dim=0) * self.problem.loop.jitter / self.extent.half.to(least)
+        jitter = {"jitter": _JOLT * (jolts.square().sum(-1) + 1e-8).sqrt().sum(0) * counts}
+        return (jitter if self.problem.loop.jitter else {}) | {
             "leaving": torch.sigmoid(-least / temperature),
             "unrest": _UNREST * unrest * counts,
             "shallow": _SHALLOW * shallow * counts,

@@ -121,7 +121,10 @@ class Model:
     young: int  # those that are kept apart from the ellipsoid at a call
     group_of: Integers  # for each generator of a block; the first are those of the states
     has_jitter: bool
+    basis: Table  # of the controls, in columns whose effects on the states are at right angles
+    cobasis: Table  # its inverse
     lag: int  # calls before a control can arrive
+    lead: float  # the mean delay, less the time of those calls
     scale: Table  # of each state: half of the width of X
     origin: Table  # the middle of X
     spheres: int  # groups of states that keep their length; each is one of the last disturbances

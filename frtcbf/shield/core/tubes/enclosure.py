@@ -62,6 +62,13 @@ def prove(
             if phase == 0 and _has_arrived(model, work, plan):
                 plan.length, plan.next = call, 0
                 return True
+            if (
+                phase == 0
+                and model.has_jitter
+                and call >= plan.rollout + model.young // model.block
+            ):
+                # The errors of jitter outgrow the end's generators, and are treated as in a lap.
+                sets.align(model, work.states, plan.end.generators, plan.cost)
             _copy_node(model, node, plan.lap[phase])
         if call > 0:
             sets.absorb(model, work.states, plan.cost, share)

@@ -27,7 +27,7 @@ def _as_torques(model: Model, x: Table, shares: Reals) -> None:
 
 
 def backup_at(model: Model, tuning: Table, backup: int, x: Table, control: Reals) -> None:
-    z = reals(model.features)
+    z = reals(2 * model.states)
     sines = model.states
     for i in range(model.states):
         z[i] = (x[i] - model.origin[i]) / model.scale[i]
@@ -118,6 +118,15 @@ def _is_calm(model: Model, tuning: Table, backup: int, rates: Table) -> bool:
     return square < tuning[Knob.CALM] * tuning[Knob.CALM]
 
 
+def _on_arrival(model: Model, plan: Plan, x: Table, last: Table, out: Reals) -> None:
+    """The state after the part of the mean delay beyond `lag`, under the last control."""
+    rates = reals(model.states)
+    if model.lead > 0:
+        _rates(model, plan, x, last, rates)
+    for i in range(model.states):
+        out[i] = x[i] + model.lead * rates[i]
+
+
 def _place(model: Model, plan: Plan, call: int, control: Table) -> None:
     """Make it the control of a call, and enter it in the queues of those that follow."""
     for j in range(model.controls):
@@ -147,6 +156,8 @@ def roll_out(
     nearest, has_first = 1.0, isfinite(first[0])
     for i in range(model.carried):
         plan.stem[0].reference[i] = start[i]
+    for j in range(model.controls):
+        control[j] = first[j] if has_first else start[model.states + j]
     for call in range(1, model.ages):
         for i in range(model.states, model.carried - call * model.controls):
             plan.stem[call].reference[i + call * model.controls] = start[i]
@@ -155,7 +166,8 @@ def roll_out(
         if call == model.lag and has_first:
             _place(model, plan, 0, first)
         elif call >= model.lag:
-            backup_at(model, tuning, plan.backup, node.reference, control)
+            _on_arrival(model, plan, node.reference, control, rows)
+            backup_at(model, tuning, plan.backup, rows, control)
             _place(model, plan, call - model.lag, control)
         after_call(model, rows, node.reference, node.control)
         drift(model, plan, rows, rates)

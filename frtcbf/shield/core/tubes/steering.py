@@ -18,7 +18,8 @@ from frtcbf.shield.core.tubes.plans import Knob, Plan
 from frtcbf.shield.core.tubes.regulator import differentiate
 from frtcbf.shield.core.tubes.rollout import roll_out
 
-ROLLOUTS = 5  # the most that one proposal takes
+ROLLOUTS = 5  # the most that one proposal takes, and among balls one more for each control
+_NUDGE = 0.02  # of a control's half-range
 _NEAR = 0.1  # beyond the berth; farther out, nothing is asked of a control
 _CREEP = 1e-3  # what may always be given up, or a robot within the berth could never move again
 
@@ -67,10 +68,22 @@ def steer(
     if distance >= wanted:
         return roll_out(model, tuning, plan, rows, nominal, balls, count)
     # The CBF filter's control: the nearest that does as much for W as the backup's.
-    _effect(model, work, plan, effect)
-    gain = 0.0
     for j in range(model.controls):
         safe[j] = plan.stem[0].control[j]
+    if count == 0:
+        _effect(model, work, plan, effect)
+    else:  # W knows nothing of the balls, so the distance itself is differenced
+        for j in range(model.controls):
+            for k in range(model.controls):
+                near[k] = nominal[k]
+            nudge = (
+                _NUDGE * model.control_half[j] * (1 if nominal[j] < model.control_middle[j] else -1)
+            )
+            near[j] += nudge
+            change = roll_out(model, tuning, plan, rows, near, balls, count) - distance
+            effect[j] = change / nudge if nudge != 0 else 0.0
+    gain = 0.0
+    for j in range(model.controls):
         gain += effect[j] * (safe[j] - nominal[j])
     if gain > 0 and model.controls > 1:
         project(model, effect, gain, nominal, near)

@@ -3,6 +3,7 @@
 from frtcbf.codegen.portable import Table, isfinite, reals, sqrt
 from frtcbf.shield.core import forms
 from frtcbf.shield.core.flow import Step, iterate, stays_in_constraint
+from frtcbf.shield.core.forms import Form
 from frtcbf.shield.core.model import Model
 from frtcbf.shield.core.tubes.decorrelation import decorrelate
 from frtcbf.shield.core.tubes.plans import Node, Plan, deviation
@@ -104,40 +105,81 @@ def hold(model: Model, states: Zonotope, control: Table) -> None:
         states.center[model.states + j] = control[j]
 
 
+def _load_jitter(model: Model, values: list[Form], states: Zonotope) -> None:
+    """Widen the mean of the newest and the oldest control to any that may be acting.
+
+    Their centres all change at one time, which is one symbol. How far the rest may be from the
+    mean is another for each direction of `model.basis`, so that a change of thrust is no torque.
+    """
+    apart, sizes = reals(model.rows), reals(model.controls)
+    new, old = (
+        model.states + states.newest * model.controls,
+        model.states + states.oldest * model.controls,
+    )
+    for k in range(model.controls):
+        doubt = 0.0
+        for age in range(states.newest, states.oldest):
+            row, shift, size = model.states + age * model.controls, 0.0, 0.0
+            for i in range(model.rows):
+                apart[i] = 0.0
+            for j in range(model.controls):
+                weight = model.cobasis[k * model.controls + j]
+                apart[new + j], apart[old + j] = -weight / 2, -weight / 2
+                apart[row + j] += weight
+                shift += weight * (states.center[row + j] - values[model.states + j].value)
+                size += abs(weight) * (
+                    values[model.states + j].size
+                    + abs(states.center[row + j])
+                    + row_reach(model, states, row + j)
+                )
+            far = support(model, states, apart, model.rows) + (abs(shift) if row > new else 0.0)
+            doubt, sizes[k] = max(far + model.set_rounding * size, doubt), max(size, sizes[k])
+        states.radius[model.symbols - 2 - k] = doubt
+    states.radius[model.symbols - 1] = 1.0
+    for j in range(model.controls):
+        control, size = values[model.states + j], 0.0
+        control.slope[model.symbols - 1] = (states.center[new + j] - states.center[old + j]) / 2
+        for k in range(model.controls):
+            control.slope[model.symbols - 2 - k] = model.basis[j * model.controls + k]
+            size += abs(model.basis[j * model.controls + k]) * sizes[k]
+        # The two bases are inverses but for a share of this size.
+        forms.finish(
+            model,
+            control,
+            control.error,
+            control.size + abs(control.slope[model.symbols - 1]) + 2 * size,
+        )
+
+
 def _load_inputs(model: Model, step: Step, states: Zonotope, plan: Plan, stretch: int) -> None:
-    """Under jitter the control is the mean of two, plus or minus half of their difference."""
-    apart = reals(model.rows)
     states.newest, states.oldest = model.newest[stretch], model.oldest[stretch]
     for i in range(model.states):
         states.radius[i] = row_reach(model, states, i)
-    for j in range(model.controls):
-        symbol = model.states + j
-        new = symbol + model.newest[stretch] * model.controls
-        old = symbol + model.oldest[stretch] * model.controls
-        middle, doubt = (states.center[new] + states.center[old]) / 2, 0.0
-        radius = row_reach(model, states, new)
+    for symbol in range(model.states, model.first_push):
+        new, old = symbol + states.newest * model.controls, symbol + states.oldest * model.controls
+        middle, radius = (
+            (states.center[new] + states.center[old]) / 2,
+            row_reach(model, states, new),
+        )
         if old > new:
             radius = (radius + row_reach(model, states, old)) / 2
-            apart[new], apart[old] = 0.5, -0.5
-            doubt = support(model, states, apart, model.rows) + model.set_rounding * radius
-            apart[new], apart[old] = 0.0, 0.0
-        for age in range(model.newest[stretch] + 1, model.oldest[stretch]):
-            row = symbol + age * model.controls
-            far = abs(states.center[row] - middle) + row_reach(model, states, row) + radius
-            doubt = max(doubt, far)
-        control, states.radius[symbol] = step.values[symbol], radius
-        forms.variable(model, control, symbol, middle, radius, model.actuation[j])
-        if model.has_jitter:  # the centres of all controls change at one time
-            change, own = (states.center[new] - states.center[old]) / 2, model.symbols - 2 - j
-            control.slope[model.symbols - 1], states.radius[model.symbols - 1] = change, 1.0
-            control.slope[own], states.radius[own] = 1.0, doubt
-            forms.finish(model, control, control.error, control.size + abs(change) + doubt)
+        states.radius[symbol] = radius
+        forms.variable(
+            model,
+            step.values[symbol],
+            symbol,
+            middle,
+            radius,
+            model.actuation[symbol - model.states],
+        )
+    if model.has_jitter:
+        _load_jitter(model, step.values, states)
     if model.is_long:
         decorrelate(model, step.values, states)
     for j in range(model.disturbances):
-        symbol = model.first_push + j
-        states.radius[symbol] = plan.push_half[j]
-        forms.variable(model, step.values[symbol], symbol, plan.push[j], plan.push_half[j], 0.0)
+        push = model.first_push + j
+        states.radius[push] = plan.push_half[j]
+        forms.variable(model, step.values[push], push, plan.push[j], plan.push_half[j], 0.0)
 
 
 def _move(model: Model, step: Step, states: Zonotope, column: int) -> None:
