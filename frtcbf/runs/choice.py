@@ -34,7 +34,8 @@ def choose(state: RunState, ending: Ending | None) -> tuple[CBF, Verdict, Room |
     if ending and (progress.has_valid or not (by_tubes and by_tubes.share)):
         cbf, verdict = _final_verdict(state)
         room = Room(cbf, geometry) if cbf.problem.loop and verdict.is_valid else None
-        if not (room and by_tubes and by_tubes.share > _WORTH_TUBES * room.share):
+        is_outdone = room and by_tubes and by_tubes.share > _WORTH_TUBES * room.share
+        if not (is_outdone and state.settings.grows):
             cbf.backups = tubes.backups if tubes and room and by_tubes else None
             verdict.shield = room.figures() if room else None
             return cbf, verdict, room, by_tubes if room else None
