@@ -32,9 +32,9 @@ def test_help_shows_an_example(name):
 def test_the_configs_and_python_have_the_same_defaults(name, group, defaults):
     shown = yaml.safe_load(command(name, "--cfg", "job").out)
     shown = shown[group] if group else shown
-    if name == "simulate":  # null leaves it to the problem's loop
-        assert shown.pop("dt") is None
-        shown["dt"] = defaults.dt
+    if name == "simulate":  # null leaves them to the problem's loop and its shield
+        assert shown["dt"] is shown["rollouts"] is None
+        shown |= {"dt": defaults.dt, "rollouts": defaults.rollouts}
     assert dataclasses.asdict(defaults).items() <= shown.items()
 
 
