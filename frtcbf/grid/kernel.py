@@ -62,7 +62,7 @@ def _solved(
 
 
 def _around(problem: Problem, x: Tensor, slack: float, past_walls: bool) -> Problem:
-    data, domain, controls = problem.as_written(), problem.domain, problem.controls
+    data, domain, controls = problem.with_all_bounds(), problem.domain, problem.controls
     for axis, (low, high) in enumerate(zip(x.amin(0).tolist(), x.amax(0).tolist(), strict=True)):
         low, high = low - _PADDING * (high - low) / 2, high + _PADDING * (high - low) / 2
         if not (past_walls and axis in domain.walls):

@@ -57,7 +57,7 @@ def coarse_solution(
 
 def _cropped(problem: Problem) -> Problem:
     """Spend the few points on X, where the domain is much larger."""
-    data, domain = problem.as_written(), problem.domain
+    data, domain = problem.with_all_bounds(), problem.domain
     for axis, (low, high) in enumerate(zip(*problem.constraint.bounds(), strict=True)):
         if not domain.periodic[axis] and 0 < high - low < 0.7 * domain.width[axis]:
             pad = (high - low) / 10

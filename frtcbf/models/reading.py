@@ -90,8 +90,31 @@ def _described(root: ElementTree.Element) -> Iterator[ElementTree.Element]:
             yield from child.iter()
 
 
+def _grounded(root: ElementTree.Element) -> list[ElementTree.Element]:
+    """The links that no joint moves."""
+    carriers = {
+        child.get("link"): (parent.get("link"), joint.get("type") == "fixed")
+        for joint in root.findall("joint")
+        for child, parent in zip(joint.findall("child"), joint.findall("parent"), strict=False)
+    }
+
+    def is_grounded(name: str | None) -> bool:
+        for _ in range(len(carriers) + 1):  # a file may have a cycle
+            if name not in carriers:
+                return True
+            name, is_fixed = carriers[name]
+            if not is_fixed:
+                break
+        return False
+
+    return [link for link in root.findall("link") if is_grounded(link.get("name"))]
+
+
 def _urdf_spec(mujoco: Any, root: ElementTree.Element) -> Any:
     """Without its shapes: in URDF they give no mass, and contacts are ignored."""
+    for link in _grounded(root):  # its inertia is often a placeholder that MuJoCo would refuse
+        for inertial in link.findall("inertial"):
+            link.remove(inertial)
     unwanted = {"link": ("visual", "collision"), "joint": ("mimic",)}
     for parent in list(root):
         if parent.tag not in unwanted:

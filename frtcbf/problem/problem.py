@@ -87,7 +87,7 @@ class Problem:
             constants = _read_names({"parameters": system.get("parameters")})
             self.robot, disturbances = model.read_robot(system["model"], constants)
             system = model.written_out(system, self.robot, disturbances)
-        self.names = _read_names(system, self.robot)
+        self._system, self.names = system, _read_names(system, self.robot)
         self.domain = _read_domain(system, self.names)
         periodic = [self.domain.names[axis] for axis in self.domain.seams]
         self.may_jump = name_list(system.get("may_jump"), periodic, "system.may_jump")
@@ -155,6 +155,10 @@ class Problem:
     def as_written(self) -> dict[str, Any]:
         """For files that keep the order of their keys."""
         return copy.deepcopy(self._data)
+
+    def with_all_bounds(self) -> dict[str, Any]:
+        """For making a variant: `as_written`, with the bounds that a model gives too."""
+        return copy.deepcopy(self._data | {"system": self._system})
 
     def to_yaml(self) -> str:
         """A problem file that reads back as this problem."""

@@ -14,7 +14,7 @@ import numpy as np
 
 import frtcbf
 from frtcbf.barrier.file import read_barrier
-from frtcbf.models.reading import compile_model
+from frtcbf.models.reading import _grounded, compile_model
 from frtcbf.models.robot import Robot
 from frtcbf.problem.model import unbounded
 
@@ -92,6 +92,9 @@ def in_mujoco(path, removed=()):
     """Without contacts, stops, dry friction and mimicry. A removed joint stays at its reference."""
     if path.suffix == ".urdf":
         root = ElementTree.parse(path).getroot()
+        for link in _grounded(root):
+            for inertial in link.findall("inertial"):
+                link.remove(inertial)
         for parent in root:
             for child in [each for each in parent if each.tag in ("visual", "collision", "mimic")]:
                 parent.remove(child)

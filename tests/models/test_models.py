@@ -20,7 +20,7 @@ REAL = (
     "inverted_pendulum.xml", "inverted_double_pendulum.xml", "reacher.xml", "pusher_v5.xml",
     "hopper.xml", "walker2d_v5.xml", "half_cheetah.xml", "point.xml", "panda.urdf",
     "ur5_robot.urdf", "ur3_robot.urdf", "ur10_robot.urdf", "kinova.urdf", "z1.urdf", "xarm7.urdf",
-    "so101.urdf", "double_pendulum_continuous.urdf", "go2.urdf", "solo12.urdf", "baxter.urdf",
+    "so101.urdf", "double_pendulum_continuous.urdf", "go1.urdf", "solo12.urdf", "baxter.urdf",
 )  # fmt: skip
 ARM = """<mujoco><option {option}/><worldbody><body name="upper arm" pos="0 0 1">
   <joint name="a" axis="0 1 0" range="-90 90" {joint}/><geom size=".1" pos=".3 0 0"/>

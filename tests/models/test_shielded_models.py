@@ -1,13 +1,15 @@
 """Shields of models, with MuJoCo as the plant."""
 
 import runpy
+from pathlib import Path
 
 import gymnasium
 import numpy as np
 import pytest
-from helpers import BARRIERS, ROOT, command, result_of
+from helpers import BARRIERS, GROWING, ROOT, command, result_of
 from robots import hostile_rollouts, stored_robot
 
+import frtcbf
 from frtcbf import InputError, SafetyWrapper, Shield
 
 
@@ -50,3 +52,17 @@ def test_the_wrapper_hands_a_shield_its_balls():
         assert info["safety_status"] <= 1
         places.append(abs(observation[0]))
     assert 0.2 < max(places) < 0.4
+
+
+@pytest.mark.slow
+def test_a_model_without_a_loop_gets_a_barrier():
+    Path("rod.xml").write_text(
+        '<mujoco><worldbody><body><joint name="tilt" axis="0 1 0" range="-40 40"/>'
+        '<geom size=".05" pos="0 0 1" mass="1"/></body></worldbody>'
+        '<actuator><motor joint="tilt" ctrlrange="-5 5"/></actuator></mujoco>'
+    )
+    system = {"model": {"file": "rod.xml"}, "states": {"tilt_speed": [-3, 3]}}
+    run = frtcbf.fit(frtcbf.Problem({"system": system}), run_dir="run", **GROWING)
+    assert run.verdict == "proved"
+    assert run.result["safe_set"]["share_of_savable"] > 0.8
+    assert "Contacts are ignored" in run.result["caveat"]

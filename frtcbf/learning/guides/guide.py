@@ -153,7 +153,7 @@ def _one_sided(
 
     A shield cannot tell on which side of a crease the state is, so each piece must hold by itself.
     """
-    controls, data, kernels = extent.problem.controls, extent.problem.as_written(), []
+    controls, data, kernels = extent.problem.controls, extent.problem.with_all_bounds(), []
     for end in (controls.low, controls.high) if not controls.is_round else ():
         data["system"]["controls"][controls.names[index]] = sorted(
             [controls.middle[index], end[index]]
