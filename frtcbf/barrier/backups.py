@@ -15,6 +15,7 @@ import torch
 from frtcbf.barrier.policy import Policy
 
 Point = tuple[float, ...]
+MOST_REFINEMENT = 4
 
 
 class Tuning(NamedTuple):
@@ -53,6 +54,7 @@ class Backups:
     policies: tuple[Policy, ...]
     accelerations: Point = ()  # the most of each joint, if the policies ask for those
     is_sharp: bool = False  # tighter tubes, at two or three times the work
+    refinement: int = 1  # each step of a tube is cut into so many, for smaller remainders
 
     def pack(self) -> dict[str, Any]:
         """As plain data, and `weights`."""
@@ -67,6 +69,7 @@ class Backups:
                 "seconds",
                 "accelerations",
                 "is_sharp",
+                "refinement",
             )
         }
         weights = torch.nn.ModuleList(self.policies).state_dict()
@@ -86,12 +89,13 @@ class Backups:
         scalars = _point([data["tuning"][key] for key in Tuning._fields[:-1]])
         tuning = Tuning._make([*scalars, _point(data["tuning"]["weights"])])
         weights = data["weights"]
-        groups = tuple(map(int, data["groups"]))
+        groups, refinement = tuple(map(int, data["groups"])), int(data.get("refinement", 1))
         if (
             not turns
             or len({len(part) for part in (origin, scale, rates, is_steady, *turns)}) > 1
             or min(*scale, *rates, seconds, *scalars, *tuning.weights) <= 0
             or lap_seconds < 0
+            or not 1 <= refinement <= MOST_REFINEMENT
             or not (min(groups) >= 0 and max(groups) < len(origin))
             or len(groups) < len(origin)
             or len(turns) * sum(data["sizes"]) > sum(weight.numel() for weight in weights.values())
@@ -112,6 +116,7 @@ class Backups:
             tuple(policies),
             _point(data["accelerations"]),
             bool(data["is_sharp"]),
+            refinement,
         )
 
 

@@ -176,7 +176,7 @@ class _Function:
                     return [*lines[:-1], f"}} else {first}", *rest]
                 return [*lines[:-1], *self.braces("} else", other)] if other else lines
             case ast.For(ast.Name(name), ast.Call(ast.Name("range"), bounds), body, []):
-                start, end = ["0", *map(self.plain, bounds)][-2:]
+                start, end = ["0", *(self.expression(bound)[0] for bound in bounds)][-2:]
                 assert name not in self.types, f"in C, the loop would hide {name}"
                 self.types[name] = "int"
                 lines = self.braces(f"for (int {name} = {start}; {name} < {end}; ++{name})", body)

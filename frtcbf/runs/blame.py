@@ -77,12 +77,8 @@ def _blame_for_tubes(experiment: Experiment, cbf: CBF) -> str:
         with contextlib.suppress(InputError):  # a shorter step makes the delay more steps
             other = Problem(problem.as_written() | {"loop": loop | changes})
             engine = start_engine(tube_model(CBF(cbf.barrier, other, backups=backups)))
-            return (
-                narrowest_end(
-                    engine, extent, *steady, backups.tuning, Random("blame"), lambda: False
-                )[1]
-                < 1
-            )
+            given = steady, backups.tuning, Random("blame"), lambda: False
+            return narrowest_end(engine, extent, *given)[1] < 1
         return False
 
     for factor in _SHRINKINGS:

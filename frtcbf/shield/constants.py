@@ -18,7 +18,7 @@ from frtcbf.problem.loop import ControlLoop, actuation_error
 from frtcbf.problem.problem import Problem
 from frtcbf.problem.scales import Scales
 from frtcbf.problem.symbolic_dynamics import SymbolicDynamics
-from frtcbf.shield.core.model import LINE, Model
+from frtcbf.shield.core.model import LINE, Model, Op
 from frtcbf.shield.tape import ShieldTape
 from frtcbf.support.errors import InputError
 from frtcbf.symbolic.graph import apply, symbol
@@ -41,7 +41,7 @@ def make_model(cbf: CBF, precision: int = 64) -> Model:
     problem, geometry = cbf.problem, Geometry(cbf.problem)
     assert isinstance(problem.dynamics, SymbolicDynamics)
     model = plant_model(cbf, geometry, precision, problem.dynamics.program)
-    model.has_tubes, model.rows, model.columns = False, model.states, model.states
+    model.rows, model.columns = model.states, model.states
     model.groups, model.is_sharp = 1, False
     set_policies(model, [piece.policy for piece in cbf.barrier.pieces()])
     if cbf.verdict == "proved":
@@ -56,23 +56,28 @@ def plant_model(
     precision: int,
     f: Program,
     more_pushes: int = 0,
-    varying: int | None = None,
+    jitters: int | None = None,
     torques: Program | None = None,
 ) -> Model:
-    """What both kinds of shield need. `varying` counts a tube's symbols after the controls."""
+    """What both kinds of shield need. With tubes, `jitters` counts the jitter's symbols."""
     problem, model, roundoff = cbf.problem, Model(), ROUNDOFF[precision]
     assert problem.loop is not None
     model.states, model.controls = len(problem.domain), len(problem.controls)
     model.disturbances = len(problem.disturbances) + more_pushes
     model.first_push = model.states + model.controls
-    model.symbols = model.first_push + (varying or 0)
-    model.is_long = varying is not None and f.operations > _LONG
-    # A sum over the symbols and a few more operations, with libm's error of a few roundings.
-    model.rounding = (2 * model.symbols + 16) * roundoff
+    model.has_tubes = jitters is not None
+    model.is_long = model.has_tubes and f.operations > _LONG
     model.inflation = _GENTLE if model.is_long else 1.0
     model.tiny, model.largest = _TINY[precision], _LARGEST[precision]
     _spaces(model, problem, cbf.barrier.architecture, precision)
     _programs(model, geometry, cbf.barrier.architecture, f, torques or Program([], []))
+    jumps = [k for k in range(model.constraint_start) if model.lines[LINE * k] == Op.WHERE]
+    # Each symbol costs work, so only so many get one as there are states.
+    model.jumps, model.jump_lines = min(len(jumps), model.states) * model.has_tubes, jumps or [0]
+    varying = 0 if jitters is None else model.disturbances + model.jumps + jitters
+    model.symbols = model.first_push + varying
+    # A sum over the symbols and a few more operations, with libm's error of a few roundings.
+    model.rounding = (2 * model.symbols + 16) * roundoff
     _timing(model, problem.loop, geometry)
     _barrier(model, cbf.barrier, roundoff)
     return model

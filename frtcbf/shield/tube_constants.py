@@ -14,7 +14,7 @@ from frtcbf.problem.estimate import ROUNDOFF
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
 from frtcbf.shield.constants import plant_model, require_within_range, set_policies
-from frtcbf.shield.core.model import Model
+from frtcbf.shield.core.model import LINE, Model
 from frtcbf.support.errors import InputError
 from frtcbf.symbolic.graph import symbol, total
 from frtcbf.symbolic.program import Program
@@ -35,9 +35,7 @@ def tube_model(
     assert backups is not None and loop is not None
     _require_fitting(problem, backups)
     spheres, ignored = invariants.spheres(problem), invariants.ignored(problem)
-    varying = (
-        len(problem.disturbances) + len(spheres) + bool(loop.jitter) * (1 + len(problem.controls))
-    )
+    jitters = bool(loop.jitter) * (1 + len(problem.controls))
     f = _settling(problem, backups, spheres, ignored)
     torques = torque_program(problem, backups.accelerations)
     if backups.accelerations and torques is None:
@@ -45,11 +43,11 @@ def tube_model(
             "the stored backups are for a model with a motor on each joint; train again", "system"
         )
     model = plant_model(
-        cbf, geometry or Geometry(problem), precision, f, len(spheres), varying, torques
+        cbf, geometry or Geometry(problem), precision, f, len(spheres), jitters, torques
     )
     model.has_torques = torques is not None
     axes, nothing = range(model.states), [0.0] * len(spheres)
-    model.has_tubes, model.has_jitter, model.spheres = True, bool(loop.jitter), len(spheres)
+    model.has_jitter, model.spheres = bool(loop.jitter), len(spheres)
     model.push_middle, model.push_half = (
         [*model.push_middle, *nothing],
         [*model.push_half, *nothing],
@@ -61,6 +59,8 @@ def tube_model(
     model.rows = model.states + model.ages * model.controls
     model.carried, model.lag = model.rows - model.controls, int(loop.least_delay // loop.step)
     model.lead = float((loop.least_delay + loop.most_delay) / 2 - model.lag * loop.step)
+    model.substeps = [count * backups.refinement for count in model.substeps]
+    varying = model.symbols - model.first_push
     model.block = model.states + varying * sum(model.substeps[: model.next_call + 1])
     model.group_of = _groups(model, backups, len(problem.disturbances), _set_basis(model, problem))
     model.groups = 1 + max(model.group_of)
@@ -96,12 +96,24 @@ def _set_basis(model: Model, problem: Problem) -> list[int]:
 
 
 def _groups(model: Model, backups: Backups, disturbances: int, steered: list[int]) -> list[int]:
-    """The varying symbols are the disturbances, the spheres, and those of the jitter."""
+    """The varying symbols are the disturbances, the spheres, the jumps, and the jitter's."""
     groups, spheres = backups.groups, range(model.spheres)
     varying = [*groups[model.states :], *[0] * disturbances][:disturbances]
     varying += [groups[model.sphere_of.index(sphere)] for sphere in spheres]
+    varying += [groups[axis] for axis in _tested_states(model)]
     varying += [*(groups[axis] for axis in reversed(steered)), 0] * model.has_jitter
     return [*groups[: model.states], *varying * sum(model.substeps[: model.next_call + 1])]
+
+
+def _tested_states(model: Model) -> list[int]:
+    """For each jump, a state on which its test depends; for dry friction, the joint's speed."""
+    source, tested = {axis: axis for axis in range(model.states)}, []
+    for line in range(model.constraint_start):
+        out, first = model.lines[LINE * line + 1 : LINE * line + 3]
+        source[out] = source.get(first, 0)
+        if line in model.jump_lines[: model.jumps]:
+            tested.append(source[out])
+    return tested
 
 
 def knobs(tuning: Tuning, dt: float) -> list[float]:

@@ -46,6 +46,7 @@ class Linearisation:
             inverse = torch.linalg.pinv(jacobian.nan_to_num(0.0, 0.0, 0.0) * freedom, rtol=1e-6)
             step = freedom * (inverse @ residual.nan_to_num(0.0, 0.0, 0.0)[..., None])[..., 0]
             points = points - step / (2 * step.norm(dim=-1, keepdim=True)).clamp(min=1)
+            points = points.where(points.abs() > 1e-9, 0.0)  # a rounded 0 would feel dry friction
         rests = (residual.norm(dim=-1) < 1e-5) & jacobian.isfinite().flatten(1).all(-1)
         return points[rests & (points[:, count:].abs() < 0.99).all(-1)]
 

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from frtcbf.codegen.fusion import Fused
+from frtcbf.learning.guides.networks import draw_networks, run_networks
 from frtcbf.learning.optimizers import cycle, make_optimizer
 from frtcbf.problem.extent import Extent
 from frtcbf.support.tensors import Random, constant, in_chunks
 
-_WIDTH = 48
 _STARTS = 320
 _ITERATIONS = 240
 _STEPS = (32, 48)  # the fewest and the most of a rollout in training; it is judged on twice as many
@@ -39,16 +39,7 @@ class Policies:
         self.speeds = extent.speeds(extent.samples, steered=False).to(random.dtype)
         inputs, controls = len(self._features(extent.center)), len(problem.controls)
         outputs = max(controls, len(problem.disturbances) + len(problem.domain))
-        sizes = [
-            (inputs, _WIDTH, 1.2 / math.sqrt(inputs)),
-            (1, _WIDTH, 0.5),
-            (_WIDTH, _WIDTH, 1 / math.sqrt(_WIDTH)),
-            (1, _WIDTH, 0.1),
-            (_WIDTH, outputs, 0.06),
-            (inputs, outputs, 0.06),
-            (1, outputs, 0.0),
-        ]
-        self.weights = [size * random.normal(2 * count, *shape) for *shape, size in sizes]
+        self.weights = draw_networks(2 * count, inputs, outputs, (0.5, 0.06, 0.06), random)
         if count == 2:  # they start out leaning opposite ways
             lean = 0.3 * random.normal(outputs).sign()
             self.weights[-1][:2, 0] = torch.stack([lean, -lean])
@@ -71,10 +62,7 @@ class Policies:
 
     def _outputs(self, x: Tensor) -> Tensor:
         """Of the policies, and then of their adversaries."""
-        first, offset, second, shift, last, direct, lean = self.weights
-        z = self._features(x).repeat(2, 1, 1)
-        hidden = torch.baddbmm(shift, torch.baddbmm(offset, z, first).tanh(), second).tanh()
-        return torch.baddbmm(torch.baddbmm(lean, z, direct), hidden, last)
+        return run_networks(self.weights, self._features(x).repeat(2, 1, 1))
 
     def roll(self, x: Tensor, steps: int, slack: float) -> tuple[Tensor, Tensor]:
         """From starts (starts, n): the path, and each network's mean effort."""

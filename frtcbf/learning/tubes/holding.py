@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import torch
 
-from frtcbf.barrier.backups import Backups
+from frtcbf.barrier.backups import MOST_REFINEMENT, Backups, Tuning
 from frtcbf.barrier.cbf import CBF
 from frtcbf.learning.tubes import ends, tuning
 from frtcbf.learning.tubes.policies import BackupTraining
@@ -19,6 +19,9 @@ from frtcbf.support.tensors import Random
 _PROBED = (0.0, 0.3, 0.6)  # the ranks of the steady states that are tried, by their depth in X
 _WIDE = 0.5  # an end of that width leaves a stem little room, so other kinds are tried too
 _WORTH_SHARPNESS = 0.7  # the width of a sharp end over that of a plain one
+# Without an end, shorter steps are tried, plain or sharp, from the least work on. They help a stiff
+# or very unstable plant, and one with dry friction.
+_FINER = ((False, 2), (False, MOST_REFINEMENT), (True, 2), (True, MOST_REFINEMENT))
 
 
 class Held(NamedTuple):
@@ -33,22 +36,43 @@ class Held(NamedTuple):
 
 def hold_end(geometry: Geometry, random: Random, goes_on: Callable[[], bool]) -> Held | None:
     """The first that is narrow, or else the narrowest. None if there is no steady motion at all."""
-    extent, best = geometry.extent, None
-    for trims in ends.find_trims(extent):
-        rows = (torch.tensor(_PROBED) * len(trims.states[0])).long().unique()
-        steady, plain = (trims.states[0][rows], trims.controls[0][rows]), None
+    best = None
+    for trims in ends.find_trims(geometry.extent):
+        start = None
         for is_sharp in (False, True):
-            backups = dataclasses.replace(
-                BackupTraining(extent, trims, random).backups(), is_sharp=is_sharp
-            )
-            cbf = CBF(blank_value(extent), geometry.problem, backups=backups)
-            engine = start_engine(tube_model(cbf, geometry=geometry))
-            tuned, width = tuning.narrowest_end(engine, extent, *steady, plain, random, goes_on)
-            if best is None or width < best.width * (_WORTH_SHARPNESS if best.is_proved else 1):
-                best = Held(trims, dataclasses.replace(backups, tuning=tuned), width)
+            held = _search(geometry, trims, (is_sharp, 1), start, random, goes_on)
+            if best is None or held.width < best.width * (_WORTH_SHARPNESS**best.is_proved):
+                best = held
             if best.width < _WIDE or not goes_on():
                 return best
-            plain = tuned
+            start = held.backups.tuning
         if best and best.is_proved:
+            return best
+    for kind in _FINER:
+        if best is None or best.is_proved or not goes_on():
             break
+        held = _search(geometry, best.trims, kind, best.backups.tuning, random, goes_on)
+        best = held if held.is_proved else best
     return best
+
+
+def _search(
+    geometry: Geometry,
+    trims: ends.Trims,
+    kind: tuple[bool, int],
+    start: Tuning | None,
+    random: Random,
+    goes_on: Callable[[], bool],
+) -> Held:
+    """`kind` is `is_sharp` and `refinement`."""
+    extent, (is_sharp, refinement) = geometry.extent, kind
+    rows = (torch.tensor(_PROBED) * len(trims.states[0])).long().unique()
+    backups = BackupTraining(extent, trims, random).backups()
+    backups = dataclasses.replace(backups, is_sharp=is_sharp, refinement=refinement)
+    cbf = CBF(blank_value(extent), geometry.problem, backups=backups)
+    engine = start_engine(tube_model(cbf, geometry=geometry))
+    steady = trims.states[0][rows], trims.controls[0][rows]
+    tuned, width = tuning.narrowest_end(
+        engine, extent, steady, start, random, goes_on, is_dogged=refinement == 1
+    )
+    return Held(trims, dataclasses.replace(backups, tuning=tuned), width)

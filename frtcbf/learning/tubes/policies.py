@@ -10,6 +10,7 @@ from torch import Tensor
 from frtcbf.barrier.backups import Backups
 from frtcbf.barrier.policy import GAIN, Policy
 from frtcbf.codegen.fusion import Fused
+from frtcbf.learning.guides.networks import WIDTH, draw_networks, run_networks
 from frtcbf.learning.guides.policies import LARGEST_MOVE, fastest_rate, taming
 from frtcbf.learning.optimizers import cycle, make_optimizer
 from frtcbf.learning.tubes.ends import (
@@ -26,13 +27,11 @@ from frtcbf.shield.core.tubes.rollout import STRENGTH
 from frtcbf.support.tensors import Random, constant, in_chunks
 
 _ITERATIONS = 600
-_WIDTH, _STARTS = 48, 384
+_STARTS = 384
 _STEPS = (20, 32, 96)  # of a rollout: the fewest, the usual and the most
 _HORIZON = 0.6  # crossing times; for an orbit, laps
-_STOPS, _BRAKING = (
-    2.5,
-    3.0,
-)  # of an arm: its horizon in stopping times, and its time constant in steps
+_STOPS = 2.5  # the horizon of an arm, in stopping times
+_BRAKING = 3.0  # the time constant with which it first brakes, in steps
 _JOLT = 0.2  # the cost of what jitter can make of each change of control, in halves of X
 _PATIENCE = 3.0  # the longest rollout of a plan, over one of training
 _LEARNING_RATE = 0.01
@@ -69,16 +68,7 @@ class BackupTraining:
         steady = torch.stack([self.problem.controls.to_unit(u[0]) for u in trims.controls])
         self.steady = (steady / STRENGTH).clamp(-0.95, 0.95).atanh().to(random.dtype)[:, None]
         inputs, outputs = len(self.features(extent.center)), len(self.problem.controls)
-        sizes = [
-            (inputs, _WIDTH, 1.2 / math.sqrt(inputs)),
-            (1, _WIDTH, 0.3),
-            (_WIDTH, _WIDTH, 1 / math.sqrt(_WIDTH)),
-            (1, _WIDTH, 0.1),
-            (_WIDTH, outputs, 0.02),
-            (inputs, outputs, 0.0),
-            (1, outputs, 0.0),
-        ]
-        self.weights = [size * random.normal(self.count, *shape) for *shape, size in sizes]
+        self.weights = draw_networks(self.count, inputs, outputs, (0.3, 0.02, 0.0), random)
         if self.torques:  # it starts out braking each joint
             self.mixing, self.steady = torch.eye(joints).to(self.mixing), 0 * self.steady
             self.weights[-2][:, joints : 2 * joints] = (-stopping / (_BRAKING * self.dt)).diag()
@@ -124,21 +114,19 @@ class BackupTraining:
             speed.nan_to_num(0.0, 0.0, 0.0),
         )
 
+    def _mixed(self) -> list[Tensor]:
+        """The weights whose outputs are in the controls' own directions."""
+        *hidden, last, direct, lean = self.weights
+        return [*hidden, last @ self.mixing, direct @ self.mixing, lean @ self.mixing + self.steady]
+
     def roll(self, x: Tensor, steps: int) -> dict[str, Tensor]:
         """From starts (starts, n)."""
-        first, offset, second, shift, last, direct, lean = self.weights
-        last, direct, lean = (
-            last @ self.mixing,
-            direct @ self.mixing,
-            lean @ self.mixing + self.steady,
-        )
+        weights = self._mixed()
         shape = self.count, len(x)
         rates, x = self.rates.expand(*shape, -1).flatten(0, 1), x.repeat(self.count, 1)
         z, path = self.features(x), []
         for _ in range(steps):
-            z = z.view(*shape, -1)
-            hidden = torch.baddbmm(shift, torch.baddbmm(offset, z, first).tanh(), second).tanh()
-            output = torch.baddbmm(torch.baddbmm(lean, z, direct), hidden, last).flatten(0, 1)
+            output = run_networks(weights, z.view(*shape, -1)).flatten(0, 1)
             x, z, *rest = self.step(x, output, rates)
             path.append((x, *rest, output))
         names = "states", "distances", "unrest", "controls", "speeds", "outputs"
@@ -239,12 +227,11 @@ class BackupTraining:
 
     @torch.no_grad()
     def _policies(self) -> tuple[Policy, ...]:
-        first, offset, second, shift, last, direct, lean = self.weights
-        last, direct = last @ self.mixing / GAIN, direct @ self.mixing / GAIN
-        lean, found = (lean @ self.mixing + self.steady) / GAIN, []
+        first, offset, second, shift, *outer = self._mixed()
+        (last, direct, lean), found = (weight / GAIN for weight in outer), []
         pairs = (first, offset), (second, shift), (last, lean), (direct, 0 * lean)
         for index in range(self.count):
-            policy = Policy(1, (first.shape[1], _WIDTH, _WIDTH, last.shape[2]), torch.float32)
+            policy = Policy(1, (first.shape[1], WIDTH, WIDTH, last.shape[2]), torch.float32)
             layers = itertools.chain(policy.layers, [policy.feedback])
             for layer, (weight, bias) in zip(layers, pairs, strict=True):
                 layer.weight.copy_(weight[index].T)

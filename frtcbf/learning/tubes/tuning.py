@@ -47,16 +47,18 @@ def first_guess(extent: Extent, dt: float) -> Tuning:
 def narrowest_end(
     engine: Engine,
     extent: Extent,
-    x: Tensor,
-    u: Tensor,
+    steady: tuple[Tensor, Tensor],
     start: Tuning | None,
     random: Random,
     goes_on: Callable[[], bool],
+    is_dogged: bool = True,
 ) -> tuple[Tuning, float]:
     """With its mean `end_width` at these steady states, which is below 1 if the first has an end.
 
-    It tries a coarse grid and `start`, and goes on from the best of those at random.
+    It tries a coarse grid and `start`, and goes on from the best of those at random. Unless
+    `is_dogged`, it does so only if that has an end.
     """
+    x, u = steady
     dt, is_native, passes = engine.model.dt, isinstance(engine, Compiled), 0
 
     def width(tuning: Tuning, beaten: float) -> float:
@@ -85,7 +87,7 @@ def narrowest_end(
             break
     if start and (found := width(start, least)) < least:
         best, least = start, found
-    for _ in range(_SEARCHES * is_native):
+    for _ in range(_SEARCHES * (is_native and (is_dogged or least < 1))):
         before, passes, index = least, 0, 0
         while (done := max(index / _PROBES, passes / _PROBED_PASSES)) < 1:
             if least < _NARROW or not goes_on():

@@ -26,6 +26,8 @@ from frtcbf.codegen.portable import (
 )
 from frtcbf.shield.core.model import Model, Op
 
+_ON_JUMP = 1e-3  # of X's half-width; Newton's method finds a rest on a jump no more exactly
+
 
 class Form:
     def __init__(self, model: Model) -> None:
@@ -146,9 +148,17 @@ def absolute(model: Model, out: Form, x: Form, radius: Table) -> None:
     finish(model, out, out.error + gap / 2, 2 * x.size + gap)
 
 
-def where(model: Model, out: Form, test: Form, x: Form, y: Form, radius: Table) -> None:
-    """Where the test may change its sign: both branches, and all that lies between."""
+def where(
+    model: Model, out: Form, test: Form, x: Form, y: Form, radius: Table, symbol: int
+) -> None:
+    """Where the test may change its sign: both branches, and all that lies between.
+
+    A `symbol` above 0 has radius 1 and stands for the choice, so that a tube keeps its direction.
+    """
     far = reach(model, test, radius)
+    if model.has_tubes:
+        for i in range(model.states if symbol > 0 else 0):
+            far += _ON_JUMP * abs(test.slope[i]) * model.scale[i]
     if test.value - far > 0:
         copy(model, out, x)
     elif test.value + far < 0:
@@ -157,7 +167,9 @@ def where(model: Model, out: Form, test: Form, x: Form, y: Form, radius: Table) 
         linear(model, out, 0.5, x, -0.5, y, 0.0)
         gap = abs(out.value) + reach(model, out, radius) + 0 * far
         linear(model, out, 0.5, x, 0.5, y, 0.0)
-        finish(model, out, out.error + gap, out.size + gap)
+        if symbol > 0:
+            out.slope[symbol] = gap * (1 + model.rounding)
+        finish(model, out, out.error + (0.0 if symbol > 0 else gap), out.size + gap)
 
 
 def function_at(code: int, at: float, exponent: float) -> float:

@@ -35,7 +35,9 @@ class Model:
     controls: int
     disturbances: int
     first_push: int  # the states and the controls come before it, and are constant in a step
-    symbols: int  # those; with tubes, also the disturbances and the jitter, which are not
+    symbols: int  # those; with tubes, also the disturbances, jumps and jitter, which are not
+    jumps: int  # of f that have a symbol
+    jump_lines: Integers
     is_long: bool  # f is a long formula, in whose terms much cancels
     rounding: float  # bounds the relative error of one operation on forms
     tiny: float  # bounds what underflow loses

@@ -28,6 +28,13 @@ def compute(model: Model, start: int, end: int, values: Reals) -> None:
             values[out] = forms.function_at(code, x, model.numbers[first])
 
 
+def _jump_symbol(model: Model, line: int) -> int:
+    for jump in range(model.jumps):
+        if model.jump_lines[jump] == line:
+            return model.first_push + model.disturbances + jump
+    return 0
+
+
 def enclose(model: Model, start: int, end: int, values: list[Form], states: Zonotope) -> None:
     for line in range(start, end):
         at, first = LINE * line, LINE_NUMBERS * line
@@ -47,7 +54,8 @@ def enclose(model: Model, start: int, end: int, values: list[Form], states: Zono
         elif code == Op.ABSOLUTE:
             forms.absolute(model, out, x, states.radius)
         elif code == Op.WHERE:
-            forms.where(model, out, x, y, values[model.lines[at + 4]], states.radius)
+            other = values[model.lines[at + 4]]
+            forms.where(model, out, x, y, other, states.radius, _jump_symbol(model, line))
         elif code == Op.LEAST:
             bound = least(model, x, states)
             out.value = bound if isfinite(bound) else -model.largest

@@ -180,6 +180,8 @@ def _load_inputs(model: Model, step: Step, states: Zonotope, plan: Plan, stretch
         push = model.first_push + j
         states.radius[push] = plan.push_half[j]
         forms.variable(model, step.values[push], push, plan.push[j], plan.push_half[j], 0.0)
+    for jump in range(model.jumps):
+        states.radius[model.first_push + model.disturbances + jump] = 1.0
 
 
 def _move(model: Model, step: Step, states: Zonotope, column: int) -> None:
