@@ -59,6 +59,7 @@ def tube_model(
     model.rows = model.states + model.ages * model.controls
     model.carried, model.lag = model.rows - model.controls, int(loop.least_delay // loop.step)
     model.lead = float((loop.least_delay + loop.most_delay) / 2 - model.lag * loop.step)
+    model.refinement = backups.refinement
     model.substeps = [count * backups.refinement for count in model.substeps]
     varying = model.symbols - model.first_push
     model.block = model.states + varying * sum(model.substeps[: model.next_call + 1])

@@ -44,6 +44,11 @@ def first_guess(extent: Extent, dt: float) -> Tuning:
     )
 
 
+def _work(engine: Engine) -> int:
+    """Of a pass, in plain ones."""
+    return engine.model.refinement * (_SHARP_WORK if engine.model.is_sharp else 1)
+
+
 def narrowest_end(
     engine: Engine,
     extent: Extent,
@@ -66,7 +71,7 @@ def narrowest_end(
         engine.state.tuning[:], total = knobs(tuning, dt), 0.0
         for row, pair in enumerate(zip(x.numpy(), u.numpy(), strict=True)):
             found = engine.probe(*pair)
-            passes += engine.state.passes * (_SHARP_WORK if engine.model.is_sharp else 1)
+            passes += engine.state.passes * _work(engine)
             if not found < 1 and not row:
                 return found
             total += (found if found < 1 else 1 - _LOST_END / found) / len(x)
@@ -113,7 +118,7 @@ def most_room(
     """From a tuning that has an end. `rests` are in one, and `x` are states that a backup saves."""
     dt, is_native = engine.model.dt, isinstance(engine, Compiled)
     passes = first_calls(engine, torch.cat([rests[:1], x[: _STATES[is_native] // 8]]), best).passes
-    x = x[: min(_STATES[is_native], math.ceil(_MOST_PASSES / max(passes.mean(), 1)))]
+    x = x[: min(_STATES[is_native], math.ceil(_MOST_PASSES / max(passes.mean() * engine.model.refinement, 1)))]
     # A robot spends its time near rest, where few samples of X lie.
     x = torch.cat([x, rests[: 1 + len(x) // 5]])
     x = x[random.uniform(len(x)).argsort()]

@@ -4,11 +4,11 @@ If a guess at the path holds strictly what one Picard iteration makes of it, no 
 the first to leave that guess. So the iterate encloses them all.
 """
 
-from frtcbf.codegen.portable import Table
+from frtcbf.codegen.portable import Table, reals, scratch
 from frtcbf.shield.core import forms
 from frtcbf.shield.core.forms import Form, spread
 from frtcbf.shield.core.model import Model
-from frtcbf.shield.core.programs import enclose, enclose_long
+from frtcbf.shield.core.programs import compute, enclose, enclose_long
 from frtcbf.shield.core.zonotopes import Zonotope
 
 # At each iteration, the guess is widened by this share of how far it just moved.
@@ -21,6 +21,9 @@ class Step:
         self.path = [Form(model) for _ in range(model.states)]
         self.ends = [Form(model) for _ in range(model.states)]
         self.values = [Form(model) for _ in range(model.registers)]
+        if model.has_tubes:
+            self.rates = [Form(model) for _ in range(model.states)]  # f, along the last path
+            self.follows = False  # whether the next step goes on from that one
 
 
 def start_in(model: Model, values: list[Form], states: Zonotope) -> None:
@@ -28,9 +31,11 @@ def start_in(model: Model, values: list[Form], states: Zonotope) -> None:
         forms.variable(model, values[i], i, states.center[i], states.radius[i], 0.0)
 
 
-def _integrate(model: Model, step: Step, axis: int, states: Zonotope, seconds: float) -> None:
+def _integrate(
+    model: Model, step: Step, axis: int, f: Form, states: Zonotope, seconds: float
+) -> None:
     """t^3 is within 1/4 of 3 t / 4, and t^2 within 1/2 of 1/2."""
-    f, path, end = step.values[model.derivatives[axis]], step.path[axis], step.ends[axis]
+    path, end = step.path[axis], step.ends[axis]
     start, half = states.center[axis], seconds / 2
     for i in range(model.first_push):
         path.slope[i], path.drift[i] = half * (f.slope[i] - f.drift[i] / 4), half * f.slope[i]
@@ -59,6 +64,36 @@ def _distance(model: Model, x: Form, y: Form, radius: Table) -> float:
     return total * (1 + model.rounding)
 
 
+def _widen(model: Model, out: Form, path: Form, more: float) -> None:
+    forms.copy(model, out, path)
+    out.error += model.inflation * path.error + more
+    out.size += model.inflation * path.error + more
+
+
+def _guess(model: Model, step: Step, states: Zonotope, seconds: float) -> None:
+    """The last step's slopes and errors, around the centre's path by Runge and Kutta's method.
+
+    One iteration then does as a rule, where three or four would be needed. Any guess is sound.
+    """
+    point, stages = reals(model.registers), scratch(4 * model.states)
+    for i in range(model.first_push + model.disturbances):
+        point[i] = step.values[i].value
+    for stage in range(4):
+        compute(model, 0, model.constraint_start, point)
+        for i in range(model.states):
+            stages[4 * i + stage] = point[model.derivatives[i]]
+        for i in range(model.states):
+            point[i] = states.center[i] + (0.5 if stage < 2 else 1.0) * seconds * stages[4 * i + stage]
+    for i in range(model.states):
+        f, first, last = step.rates[i], stages[4 * i], stages[4 * i + 3]
+        f.value, f.rate = (stages[4 * i + 1] + stages[4 * i + 2]) / 2, (last - first) / 2
+        f.bend = (first + last) / 2 - f.value
+        f.size = abs(f.value) + abs(f.rate) + abs(f.bend) + f.error
+        f.size += spread(model, f.slope, states.radius) + spread(model, f.drift, states.radius)
+        _integrate(model, step, i, f, states, seconds)
+        _widen(model, step.values[i], step.path[i], model.slight[i])
+
+
 def advance(
     model: Model, step: Step, states: Zonotope, control: Table, doubt: Table, seconds: float
 ) -> bool:
@@ -77,23 +112,28 @@ def iterate(model: Model, step: Step, states: Zonotope, seconds: float) -> bool:
     """The same, with the forms of the inputs already in their registers."""
     values = step.values
     start_in(model, values, states)
+    if model.has_tubes:
+        if step.follows:
+            _guess(model, step, states, seconds)
+        step.follows = False
     for iteration in range(ITERATIONS):
         if model.is_long:
             enclose_long(model, values, states)
         else:
             enclose(model, 0, model.constraint_start, values, states)
         for i in range(model.states):
-            _integrate(model, step, i, states, seconds)
+            _integrate(model, step, i, values[model.derivatives[i]], states, seconds)
+            if model.has_tubes:
+                forms.copy(model, step.rates[i], values[model.derivatives[i]])
         holds = True
         for i in range(model.states):
             guess, path = values[i], step.path[i]
             moved = _distance(model, guess, path, states.radius)
             holds = holds and moved + path.error < guess.error
-            forms.copy(model, guess, path)
-            more = model.inflation * path.error + _WIDENINGS[iteration] * moved + model.slight[i]
-            guess.error += more
-            guess.size += more
+            _widen(model, guess, path, _WIDENINGS[iteration] * moved + model.slight[i])
         if holds:
+            if model.has_tubes:
+                step.follows = True
             return True
     return False
 

@@ -118,6 +118,7 @@ class Model:
     set_rounding: float  # bounds the relative error of a sum over the rows and the columns
 
     # Tubes.
+    refinement: int  # the factor on `substeps`, over those that the plant's stiffness asks for
     carried: int  # the rows that outlast a call
     block: int  # the generators that one call adds
     young: int  # those that are kept apart from the ellipsoid at a call

@@ -102,6 +102,7 @@ def _prepare(model: Model, tuning: Table, work: Work, plan: Plan, balls: Table, 
     laps.lay_lap(model, work.step, work.point, plan)
     laps.regulate_lap(model, tuning, work.step, work.point, plan, work.around)
     sets.empty(model, plan.end, plan.lap[0].reference)
+    work.step.follows = False
     for _ in range(1 + model.young // model.block // model.lap):
         if not _go_round(model, work, plan, laps.leak(tuning), False, balls, count):
             return False
@@ -142,7 +143,7 @@ def close(model: Model, tuning: Table, work: Work, plan: Plan, balls: Table, cou
     for _ in range(SIZES):
         if _fit(model, tuning, work, plan, size, balls, count):
             return True
-        size *= SMALLER
+        size, work.step.follows = size * SMALLER, False
     return False
 
 

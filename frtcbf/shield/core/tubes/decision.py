@@ -103,7 +103,7 @@ def _replan(
 def _foresee(model: Model, state: State, work: Work, rows: Table, radius: Table) -> None:
     node, reach, plan = Node(model), reals(model.states), state.plans[1 - state.stored]
     _set_pushes(model, plan, rows, radius)
-    start(model, work.states, rows, radius, state.memory.queue)
+    start(model, work, rows, radius, state.memory.queue)
     is_known = coast(model, work.step, work.states, plan, node, False)
     for i in range(model.states):
         reach[i] = row_reach(model, work.states, i) if is_known else INFINITY

@@ -8,11 +8,11 @@ from frtcbf.shield.core.tubes.matrices import Sparse, assign_matrix
 from frtcbf.shield.core.tubes.plans import Node, Plan
 from frtcbf.shield.core.tubes.regulator import linearise, riccati
 from frtcbf.shield.core.tubes.stepping import feed_back, hold
-from frtcbf.shield.core.zonotopes import Zonotope
 
 
-def start(model: Model, states: Zonotope, rows: Table, radius: Table, control: Table) -> None:
+def start(model: Model, work: Work, rows: Table, radius: Table, control: Table) -> None:
     """The set after a call whose control is given."""
+    states, work.step.follows = work.states, False
     sets.empty(model, states, rows)
     for i in range(model.states):
         states.generators[i * model.columns + i] = radius[i]
@@ -54,7 +54,7 @@ def prove(
     if not close(model, tuning, work, plan, balls, count):
         return False
     _regulate(model, tuning, work, plan)
-    start(model, work.states, plan.stem[0].reference, radius, plan.stem[0].control)
+    start(model, work, plan.stem[0].reference, radius, plan.stem[0].control)
     for call in range(model.longest_stem):
         node, share = plan.stem[call], 0.0
         if call >= plan.rollout:  # the lap's own feedback takes it the rest of the way
