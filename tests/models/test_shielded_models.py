@@ -7,16 +7,31 @@ import gymnasium
 import numpy as np
 import pytest
 from helpers import BARRIERS, GROWING, ROOT, command, result_of
-from robots import hostile_rollouts, stored_robot
+from robots import MJCF, hostile_rollouts, stored_robot
 
 import frtcbf
 from frtcbf import InputError, SafetyWrapper, Shield
+from frtcbf.learning.tubes.holding import hold_end
+from frtcbf.problem.geometry import Geometry
+from frtcbf.support.tensors import Random
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "count"), [("inverted_pendulum", 10), ("reacher", 6), ("ur5", 2)])
 def test_no_hostile_rollout_in_mujoco_leaves_x(name, count):
     assert hostile_rollouts(name, Shield(stored_robot(name)), count, 100) == (0, 0)
+
+
+@pytest.mark.slow
+def test_a_very_unstable_plant_gets_an_end_with_shorter_steps(monkeypatch):
+    monkeypatch.setattr("frtcbf.learning.tubes.tuning._PROBES", 50)
+    limits = {"hinge": [-0.3, 0.3], "slider_speed": [-2, 2], "hinge_speed": [-3, 3]}
+    limits |= {"hinge2": [-0.3, 0.3], "hinge2_speed": [-4, 4]}
+    system = {"model": {"file": str(MJCF / "inverted_double_pendulum.xml")}, "states": limits}
+    subject = frtcbf.Problem({"system": system, "loop": {"dt": 0.02}})
+    held = hold_end(Geometry(subject), Random(0), lambda: True)
+    assert held.is_proved
+    assert held.backups.refinement > 1
 
 
 @pytest.mark.slow

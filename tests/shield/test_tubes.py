@@ -35,12 +35,14 @@ def for_loop(name, **changes):
     return Shield(CBF(stored.barrier, changed(stored.problem, **changes), "proved", stored.backups))
 
 
-def retuned(name, **changes):
+def retuned(name, refinement=1, **changes):
     """The stored policies, with a feedback that is made for the changed problem."""
     stored = stored_tubes(name)
     subject = changed(stored.problem, **changes)
     held = hold_end(Geometry(subject), Random("retuned"), lambda: True)
-    backups = dataclasses.replace(held.backups, policies=stored.backups.policies)
+    backups = dataclasses.replace(
+        held.backups, policies=stored.backups.policies, refinement=refinement
+    )
     return Shield(CBF(stored.barrier, subject, "proved", backups))
 
 
@@ -92,6 +94,26 @@ def test_sharp_tubes_with_the_rules_for_long_formulas_hold_the_state_too(monkeyp
     shield = Shield(CBF(stored.barrier, stored.problem, "proved", backups))
     log, fleet = hostile_flights(VEHICLES["quadrotor_12d"], shield, 4, 150, deaf=1)
     assert log["ok"].all()
+    assert 0.9 < fleet.farthest <= 1
+
+
+@pytest.mark.slow
+def test_dry_friction_keeps_its_direction_in_a_tube_of_shortened_steps():
+    dynamics, smooth = (
+        stored_tubes("planar_quadrotor").problem.to_dict()["system"]["dynamics"],
+        VEHICLES["planar_quadrotor"],
+    )
+    rubbing = {"vx": 0.1, "omega": 1.0}
+    dynamics |= {name: f"{dynamics[name]} - {size}*sign({name})" for name, size in rubbing.items()}
+    shield = retuned("planar_quadrotor", refinement=2, system__dynamics=dynamics)
+    assert shield.engine.model.jumps == 2
+
+    def f(x, u, d):
+        return smooth.f(x, u, d) - np.sign(x) * [0, 0, 0, 0.1, 0, 1]
+
+    log, fleet = hostile_flights(dataclasses.replace(smooth, f=f), shield, 8, 200)
+    assert log["ok"].all()
+    assert not log["left"].any()
     assert 0.9 < fleet.farthest <= 1
 
 

@@ -118,7 +118,12 @@ def most_room(
     """From a tuning that has an end. `rests` are in one, and `x` are states that a backup saves."""
     dt, is_native = engine.model.dt, isinstance(engine, Compiled)
     passes = first_calls(engine, torch.cat([rests[:1], x[: _STATES[is_native] // 8]]), best).passes
-    x = x[: min(_STATES[is_native], math.ceil(_MOST_PASSES / max(passes.mean() * engine.model.refinement, 1)))]
+    x = x[
+        : min(
+            _STATES[is_native],
+            math.ceil(_MOST_PASSES / max(passes.mean() * engine.model.refinement, 1)),
+        )
+    ]
     # A robot spends its time near rest, where few samples of X lie.
     x = torch.cat([x, rests[: 1 + len(x) // 5]])
     x = x[random.uniform(len(x)).argsort()]

@@ -83,7 +83,9 @@ def _guess(model: Model, step: Step, states: Zonotope, seconds: float) -> None:
         for i in range(model.states):
             stages[4 * i + stage] = point[model.derivatives[i]]
         for i in range(model.states):
-            point[i] = states.center[i] + (0.5 if stage < 2 else 1.0) * seconds * stages[4 * i + stage]
+            point[i] = (
+                states.center[i] + (0.5 if stage < 2 else 1.0) * seconds * stages[4 * i + stage]
+            )
     for i in range(model.states):
         f, first, last = step.rates[i], stages[4 * i], stages[4 * i + 3]
         f.value, f.rate = (stages[4 * i + 1] + stages[4 * i + 2]) / 2, (last - first) / 2
