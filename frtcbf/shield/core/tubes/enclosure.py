@@ -9,6 +9,8 @@ from frtcbf.shield.core.tubes.plans import Node, Plan
 from frtcbf.shield.core.tubes.regulator import linearise, riccati
 from frtcbf.shield.core.tubes.stepping import feed_back, hold
 
+_REUSES = 3  # of a long formula's Jacobian, which is dear, and only shapes the feedback
+
 
 def start(model: Model, work: Work, rows: Table, radius: Table, control: Table) -> None:
     """The set after a call whose control is given."""
@@ -25,7 +27,8 @@ def _regulate(model: Model, tuning: Table, work: Work, plan: Plan) -> None:
     assign_matrix(model, cost, 1.0, plan.cost)
     for back in range(1, plan.rollout):
         node, later = plan.stem[plan.rollout - back], plan.stem[plan.rollout - back + 1]
-        linearise(model, work.step, work.point, plan, node, later, motion, turned)
+        if not model.is_long or (back - 1) % _REUSES == 0:
+            linearise(model, work.step, work.point, plan, node, later, motion, turned)
         riccati(model, tuning, turned, node, cost)
     for i in range(model.controls * model.carried):
         plan.stem[0].gain[i] = 0.0
