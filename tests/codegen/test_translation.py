@@ -6,7 +6,6 @@ from types import SimpleNamespace
 from frtcbf.codegen.compiler import build_library
 from frtcbf.codegen.translation import Translation
 
-
 FEW = 2
 
 

@@ -73,7 +73,7 @@ def _widen(model: Model, out: Form, path: Form, more: float) -> None:
 def _guess(model: Model, step: Step, states: Zonotope, seconds: float) -> None:
     """The last step's slopes and errors, around the centre's path by Runge and Kutta's method.
 
-    One iteration then does as a rule, where three or four would be needed. Any guess is sound.
+    It saves one or two of the three or four iterations. Any guess is sound.
     """
     point, stages = reals(model.registers), scratch(4 * model.states)
     for i in range(model.first_push + model.disturbances):

@@ -90,29 +90,34 @@ def enclose_long(model: Model, values: list[Form], states: Zonotope) -> None:
     _pass_backward(model, values, on_x, on_y, own)
 
 
+class Effect:
+    """Of a register's error. As a row of one flat list, a compiler would not vectorise it."""
+
+    def __init__(self, model: Model) -> None:
+        self.on = reals(model.states)
+
+
 def _pass_backward(model: Model, values: list[Form], on_x: Reals, on_y: Reals, own: Reals) -> None:
-    effects, effect = reals(model.registers * model.states), scratch(model.states)
+    effects, effect = [Effect(model) for _ in range(model.registers)], scratch(model.states)
     errors = reals(model.states)
     for i in range(model.states):
-        effects[model.derivatives[i] * model.states + i] = 1.0
+        effects[model.derivatives[i]].on[i] = 1.0
     for back in range(model.constraint_start):
         line = model.constraint_start - 1 - back
-        out, x = (
-            model.states * model.lines[LINE * line + 1],
-            model.states * model.lines[LINE * line + 2],
-        )
-        y = model.states * model.lines[LINE * line + 3]
+        out = effects[model.lines[LINE * line + 1]]
+        x, y = effects[model.lines[LINE * line + 2]], effects[model.lines[LINE * line + 3]]
+        a, b, missed = on_x[line], on_y[line], own[line]
         for i in range(model.states):
-            effect[i] = effects[out + i]
-            effects[out + i] = 0.0
-            errors[i] += abs(effect[i]) * own[line]
+            effect[i] = out.on[i]
+            out.on[i] = 0.0
+            errors[i] += abs(effect[i]) * missed
         for i in range(model.states):
-            effects[x + i] += on_x[line] * effect[i]
+            x.on[i] += a * effect[i]
         for i in range(model.states):
-            effects[y + i] += on_y[line] * effect[i]
+            y.on[i] += b * effect[i]
     for given in range(model.first_push + model.disturbances):
         for i in range(model.states):
-            errors[i] += abs(effects[given * model.states + i]) * values[given].error
+            errors[i] += abs(effects[given].on[i]) * values[given].error
     for i in range(model.states):  # the pass rounds by a share of the bound that went forward
         f = values[model.derivatives[i]]
         f.error = min(f.error, errors[i] + model.constraint_start * model.rounding * f.error)

@@ -13,6 +13,9 @@ _PI = math.pi
 STRENGTH = 0.95  # the share of the control's range that a backup is trained with
 LAP_POINTS = 16  # at which an orbit's distance from the edge is judged
 _LOST = -0.25  # a distance at which a rollout is given up
+# Calm within the berth for this share of the longest rollout, a backup shows whether it moves
+# inward. The rollout goes on only if the rest of it would add that share to the distance.
+_WATCHED, _WORTH_WAITING = 0.15, 0.5
 
 
 def _as_torques(model: Model, x: Table, shares: Reals) -> None:
@@ -154,6 +157,7 @@ def roll_out(
     """
     rows, rates, control = reals(model.rows), reals(model.states), reals(model.controls)
     nearest, has_first = 1.0, isfinite(first[0])
+    calm_calls, before = 0, 0.0
     for i in range(model.carried):
         plan.stem[0].reference[i] = start[i]
     for j in range(model.controls):
@@ -183,11 +187,16 @@ def roll_out(
             if not nearest > _LOST:
                 nearest = _LOST
                 break
-            if call > model.lag and _is_calm(model, tuning, plan.backup, rates):
-                if model.lap > 1:
-                    distance = _lap_distance(model, plan, rows, control)
-                if distance > tuning[Knob.BERTH]:
-                    break
+            is_calm = call > model.lag and _is_calm(model, tuning, plan.backup, rates)
+            calm_calls = calm_calls + 1 if is_calm else 0
+            if is_calm and model.lap > 1:
+                distance = _lap_distance(model, plan, rows, control)
+            if is_calm and distance > tuning[Knob.BERTH]:
+                break
+            hoped = abs(distance - before) * (model.longest_rollout - call)
+            if calm_calls > _WATCHED * model.longest_rollout and hoped < _WORTH_WAITING * distance:
+                break
+            before = distance
     for call in range(max(plan.rollout - model.lag, 1), plan.rollout + 1):
         _place(model, plan, call, control)
     return nearest
