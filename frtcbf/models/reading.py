@@ -213,6 +213,9 @@ def _speed_limit(joint: ElementTree.Element | None) -> float | None:
 def _numbers(
     mujoco: Any, model: Any, label: str, urdf: dict[Any, Any] | None, mimics: set[Any]
 ) -> Numbers:
+    off, bits = model.opt.disableflags, mujoco.mjtDisableBit
+    has_gravity = not off & bits.mjDSBL_GRAVITY.value
+    has_friction = not off & (bits.mjDSBL_FRICTIONLOSS.value | bits.mjDSBL_CONSTRAINT.value)
     bodies = tuple(
         Body(
             identifier(body.name) if body.name else "",
@@ -239,7 +242,7 @@ def _numbers(
             _range(model.jnt_actfrclimited[k] and urdf is None, model.jnt_actfrcrange[k]),
             float(model.dof_armature[k]),
             float(model.dof_damping[k]),
-            float(model.dof_frictionloss[k]),
+            float(model.dof_frictionloss[k]) * has_friction,
             float(model.jnt_stiffness[k]),
             float(model.qpos_spring[k]),
             name in mimics,
@@ -252,7 +255,6 @@ def _numbers(
         for site in map(model.site, range(model.nsite))
         if site.name
     )
-    has_gravity = not model.opt.disableflags & mujoco.mjtDisableBit.mjDSBL_GRAVITY.value
     options = (
         _floats(model.opt.gravity * has_gravity),
         float(model.opt.timestep),

@@ -50,6 +50,7 @@ class Simulator:
             )
             motor.gear[0], motor.gainprm[:3], motor.biasprm[:3] = each.gear, each.gain, each.bias
             motor.forcerange = each.force_limits or (0, 0)
+        spec.visual.headlight.ambient, spec.visual.headlight.diffuse = [0.5] * 3, [0.6] * 3
         self._draw(bodies)
         with quietly(mujoco):
             self.model = spec.compile()

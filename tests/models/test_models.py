@@ -249,3 +249,9 @@ def test_the_numbers_of_format_1_open_as_they_were_written():
     stored, fresh = Problem.from_file(FIXTURES / "version_3/arm.yaml"), any_problem(arm())
     x, u, _ = random_inputs(fresh)
     assert stored.f(x, u) == pytest.approx(fresh.f(x, u), rel=1e-9)
+
+
+@pytest.mark.parametrize(("flag", "size"), [("contact", 2), ("frictionloss", 0), ("constraint", 0)])
+def test_dry_friction_that_the_file_switches_off_is_left_out(flag, size):
+    path = arm(joint='frictionloss="2"', more=f'<option><flag {flag}="disable"/></option>')
+    assert any_problem(path).robot.joints[0].friction == size
