@@ -16,7 +16,6 @@ from frtcbf.barrier.cbf import CBF
 from frtcbf.grid.solution import ValueFunction
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.sampling import Level
-from frtcbf.problem.scales import Scales
 from frtcbf.proof.search import affordable, explore
 from frtcbf.proof.verdict import CONDITION_NAMES
 from frtcbf.report.drawing import (
@@ -28,7 +27,7 @@ from frtcbf.report.drawing import (
     padded_bounds,
     panels,
     planes,
-    tidy_center,
+    slice_center,
 )
 from frtcbf.shield.room import Room
 from frtcbf.support.tensors import Random
@@ -48,7 +47,7 @@ class BarrierPlots:
             self.barrier, geometry, affordable(3000, self.barrier), Random("report")
         )
         self.bounds = padded_bounds(domain, torch.cat([self.safe.boundary, geometry.points]))
-        self.center = domain.clamp(tidy_center(geometry.points, Scales(geometry).center))
+        self.center = slice_center(geometry)
         self.planes = planes(domain, self.center, self.bounds)
         # h_X has no natural height, so it is drawn at one that clears W on C.
         ratios = self.barrier(geometry.points) / geometry.clearance(geometry.points)

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import textwrap
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,6 +19,8 @@ from PIL import Image
 from torch import Tensor
 
 from frtcbf.problem.domain import Domain
+from frtcbf.problem.geometry import Geometry
+from frtcbf.problem.scales import Scales
 from frtcbf.support.files import write_atomically
 from frtcbf.support.tensors import CPU, in_chunks
 
@@ -31,6 +34,7 @@ STYLES: dict[str, dict[str, Any]] = {
 }
 STYLES["saved by policies"] = STYLES["viability kernel"]
 SAFE_FILL, SAVABLE_FILL = "#dcf1e8", "#fde9cc"
+_TITLE_WIDTH = 55  # letters; matplotlib wraps at the edge of the figure, and not of a panel
 
 
 def literal(text: str) -> str:
@@ -137,7 +141,8 @@ class Plane:
         if len(self.axes) == 2:
             axes.set(ylabel=literal(names[self.axes[1]]), ylim=self.ticks[1][[0, -1]])
         axes.locator_params(nbins=5)
-        axes.set_title(self.held() if title is None else title, fontsize=9, wrap=True)
+        title = textwrap.fill(self.held(), _TITLE_WIDTH) if title is None else title
+        axes.set_title(title, fontsize=9, wrap=True)
 
     def held(self) -> str:
         """Where a slice is taken."""
@@ -192,3 +197,18 @@ def tidy_center(points: Tensor, center: Tensor) -> Tensor:
     """The middle of C, rounded to what its size makes meaningful."""
     step = 10 ** (points.amax(0) - points.amin(0)).clamp(min=1e-12).log10().floor() / 4
     return (center / step).round() * step + 0.0
+
+
+def slice_center(geometry: Geometry) -> Tensor:
+    """The middle of C; or, if that is not in X, a state of X that shares all it can with it."""
+    points, depth, domain = geometry.points, geometry.extent.distance, geometry.problem.domain
+    middle, candidates = (
+        domain.clamp(tidy_center(points, x)) for x in (Scales(geometry).center, points)
+    )
+    if depth(middle) > 0:
+        return middle
+    found = candidates[depth(candidates).argmax()]
+    for is_axis in torch.eye(len(middle), dtype=torch.bool, device=middle.device):
+        moved = torch.where(is_axis, middle, found)
+        found = moved if depth(moved) >= depth(found) / 2 else found
+    return found

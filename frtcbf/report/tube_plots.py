@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from scipy.ndimage import zoom
 
-from frtcbf.problem.scales import Scales
 from frtcbf.report.drawing import (
     SAFE_FILL,
     Plane,
     legend,
     literal,
     panels,
+    slice_center,
     state_pairs,
-    tidy_center,
 )
 from frtcbf.shield.room import Room
 
@@ -29,7 +29,7 @@ class TubePlots:
 
     def room(self, result: dict[str, Any]) -> Figure:
         domain, room, geometry = self.problem.domain, self.shield_room, self.geometry
-        center = domain.clamp(tidy_center(geometry.points, Scales(geometry).center))
+        center = slice_center(geometry)
         pairs: list[Any] = self._pairs() or [(0,)]
         # Each state costs a call.
         points = max(8, int(math.sqrt(2 * len(room.samples) / len(pairs))))
@@ -37,10 +37,13 @@ class TubePlots:
         figure, all_axes = panels(len(pairs), *((6.4, 5.6) if len(pairs) == 1 else (4.2, 3.8)))
         for axes, pair in zip(all_axes, pairs, strict=True):
             coarse, fine = Plane(domain, pair, center, points=points), Plane(domain, pair, center)
-            coarse.fill(axes, coarse.sample(room.level))
+            allowed = fine.sample(self.problem.allowed.level)
+            levels = coarse.sample(room.level)
+            accepted = zoom(levels, fine.points / points, order=1, mode="nearest")
+            fine.fill(axes, np.where(allowed >= 0, accepted, -0.5))  # a coarse cell may straddle X
             axes.fill([], [], color=SAFE_FILL, label="a first call is ok")
             fine.outline(axes, fine.sample(self.problem.initial.level), "initial set C")
-            fine.outline(axes, fine.sample(self.problem.allowed.level), "constraint X")
+            fine.outline(axes, allowed, "constraint X")
             if refused and len(pair) == 2:
                 mark = [refused[axis] for axis in pair]
                 axes.plot(*mark, "x", color="#dd0000", label="of C, not ok (projected)")
