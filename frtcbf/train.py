@@ -3,7 +3,7 @@
 import hashlib
 import os
 
-from frtcbf.cli.application import Config, output_folder, run_command
+from frtcbf.cli.application import Config, load_for_good, output_folder, run_command
 from frtcbf.cli.sweeps import is_first_process
 
 
@@ -31,6 +31,7 @@ def train(config: Config) -> int:
         )
     resume = resume or bool(int(os.environ.get("SLURM_RESTART_COUNT", "0")))
 
+    load_for_good("frtcbf.runs.fit")
     from frtcbf.runs.fit import fit
     from frtcbf.runs.wandb_logger import sync_command
 

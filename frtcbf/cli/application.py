@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import importlib
 import io
 import os
 import re
@@ -146,6 +147,18 @@ def _launch(name: str, job: _Job) -> int:
     finally:
         code = sweeps.summarise(folder) if sweeps.is_first_process() else job.exit_code
     return code or job.exit_code
+
+
+def load_for_good(module: str) -> None:
+    """Import it, and spare the garbage collector all searches through what has been loaded."""
+    if module in sys.modules:
+        return
+    gc.disable()
+    try:
+        importlib.import_module(module)
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
 def run_command(name: str, command: Command) -> NoReturn:

@@ -35,12 +35,15 @@ class Sizing(NamedTuple):
     small_tries: int = 2  # before the two kinds take turns, while nothing is valid
     is_sparse: bool = True  # samples miss whole regions, and a network's proof may not end
     loop_margin: float = 1.0  # times as much with a loop, whose proof has over twice the sides
+    first_repair: float = 1.0  # the share of the repair that a first attempt takes
 
 
 _DENSE = Sizing(4, 900, 1200, 2400, 400, 4, 48, 1.0, 3e-7, large_tries=2, is_sparse=False)
+# The fit decides how large the set is. In few states it leaves few faults, which are soon mended.
+_FEW = _DENSE._replace(width=32, first_repair=1 / 3)
 _SIZINGS = (
-    _DENSE._replace(most_states=2, seconds=300, fit=300, repair=600, refinement=200, width=32),
-    _DENSE._replace(most_states=3, seconds=600, fit=400, repair=900, refinement=300, width=32),
+    _FEW._replace(most_states=2, seconds=300, fit=400, repair=600, refinement=200),
+    _FEW._replace(most_states=3, seconds=600, fit=600, repair=900, refinement=300),
     _DENSE._replace(loop_margin=2.5),
     Sizing(5, 900),
     Sizing(6, 1050),
@@ -63,6 +66,7 @@ def sizing(problem: Problem) -> Sizing:
     if problem.loop is None:
         return row
     margin, decay = row.margin * row.loop_margin, row.weight_decay * row.loop_margin**3
+    row = row._replace(first_repair=1.0)  # the backup policy is learned in the repair
     return row._replace(seconds=2 * row.seconds, margin=margin, weight_decay=decay)
 
 
@@ -215,7 +219,7 @@ def _guided(outcomes: list[str], problem: Problem, settings: Settings) -> Attemp
     (head, beta), is_unproved = _head(index, problem, settings), "sampled" in outcomes
     width = 64 if index and not is_unproved else row.width
     hidden = tuple(settings.model.hidden or (width, width))
-    first = row.fit + row.repair
+    first = row.fit + (row.repair if index else round(row.first_repair * row.repair))
     ends = (row.fit, *range(first, first + row.refinements * row.refinement + 1, row.refinement))
     margin = settings.loss.margin * row.margin * (2 if is_unproved else 0.5 ** max(0, index - 1))
     return Attempt(head, hidden, beta, ends[-1], margin, "rollout", "guided", ends)
