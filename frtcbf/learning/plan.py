@@ -37,6 +37,9 @@ class Sizing(NamedTuple):
     loop_margin: float = 1.0  # times as much with a loop, whose proof has over twice the sides
     first_repair: float = 1.0  # the share of the repair that a first attempt takes
 
+    def ends(self, fit: int, repair: int, refinements: int) -> tuple[int, ...]:
+        return (fit, *(fit + repair + done * self.refinement for done in range(refinements + 1)))
+
 
 _DENSE = Sizing(4, 900, 1200, 2400, 400, 4, 48, 1.0, 3e-7, large_tries=2, is_sparse=False)
 # The fit decides how large the set is. In few states it leaves few faults, which are soon mended.
@@ -119,7 +122,8 @@ class Attempt:
         if phase == 0:
             return Schedule(_FIT_RATE * max(share, 0.2))
         if self.kind == "small":
-            return Schedule(share, _SMALL_GUIDE_WEIGHT)
+            rate = 1.0 if phase == 1 else 2 * _REFINEMENT_RATE / (phase - 1)
+            return Schedule(rate * share, _SMALL_GUIDE_WEIGHT)
         if phase == 1:
             return Schedule(_REPAIR_RATE * share, _LAST_GUIDE_WEIGHT ** min(1.0, 1.25 * done))
         done = (phase - 1) / max(len(self.ends) - 2, _DENSE.refinements)
@@ -200,17 +204,18 @@ def _small(index: int, problem: Problem, settings: Settings) -> Attempt:
     (head, beta), trainer = _head(index, problem, settings), settings.trainer
     hidden: tuple[int, ...]
     hidden, steps, share = _LADDER[min(index, len(_LADDER) - 1)]
-    if head == "paper":
-        hidden, steps = (64, 64), max(steps, 600)
+    row, refinements = sizing(problem), 0
+    if settings.loss.form == "paper":
+        hidden, steps = (64, 64), max(trainer.max_steps or 0, 10_000)
+    elif head == "paper":  # it nears validity slowly, and would often end just short of it
+        hidden, steps, refinements = (row.width, row.width), max(steps, 450), row.refinements
     if settings.model.hidden is not None:
         hidden, steps = tuple(settings.model.hidden), max(steps, 1000)
-    if settings.loss.form == "paper":
-        steps = max(trainer.max_steps or 0, 10_000)
-    is_anew = index and sizing(problem).large_tries  # in very many states, policies are too rough
+    is_anew = index and row.large_tries  # in very many states, policies are too rough
     start = "rollout" if is_anew and trainer.warm_start == "auto" else trainer.warm_start
     fit = _SMALL_FIT if problem.loop or (head == "paper" and start != "none") else 0
-    margin = settings.loss.margin * share * sizing(problem).margin
-    return Attempt(head, hidden, beta, fit + steps, margin, start, "small", (fit, fit + steps))
+    margin, ends = settings.loss.margin * share * row.margin, row.ends(fit, steps, refinements)
+    return Attempt(head, hidden, beta, ends[-1], margin, start, "small", ends)
 
 
 def _guided(outcomes: list[str], problem: Problem, settings: Settings) -> Attempt:
@@ -219,7 +224,7 @@ def _guided(outcomes: list[str], problem: Problem, settings: Settings) -> Attemp
     (head, beta), is_unproved = _head(index, problem, settings), "sampled" in outcomes
     width = 64 if index and not is_unproved else row.width
     hidden = tuple(settings.model.hidden or (width, width))
-    first = row.fit + (row.repair if index else round(row.first_repair * row.repair))
-    ends = (row.fit, *range(first, first + row.refinements * row.refinement + 1, row.refinement))
+    repair = row.repair if index else round(row.first_repair * row.repair)
+    ends = row.ends(row.fit, repair, row.refinements)
     margin = settings.loss.margin * row.margin * (2 if is_unproved else 0.5 ** max(0, index - 1))
     return Attempt(head, hidden, beta, ends[-1], margin, "rollout", "guided", ends)
