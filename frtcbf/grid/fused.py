@@ -14,7 +14,7 @@ from frtcbf.codegen.compiler import compile_library, in_threads, templates
 from frtcbf.grid.flow import Flow
 
 Role = IntEnum("Role", "SPEED DRIFT GAIN END_CONTROL END_PUSH END_NODE END_CANDIDATE", start=0)
-_GHOSTS, _WIDEST_VECTOR = 3, 8  # as in stage.c
+_GHOSTS, _WIDEST_VECTOR = 3, 16  # as in stage.c
 _POINTS_A_THREAD = 30_000  # fewer would not repay waking it
 
 

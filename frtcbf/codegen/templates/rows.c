@@ -6,11 +6,16 @@
 #include <math.h>
 
 #define DOUBLE (sizeof(REAL) == 8)
-#define WIDTH (32 / (int)sizeof(REAL)) /* numbers in one vector */
-#define VECTORS 8                      /* as many sums as a dot product can keep in registers */
+#ifdef __AVX512F__
+#define BYTES 64
+#else
+#define BYTES 32
+#endif
+#define WIDTH (BYTES / (int)sizeof(REAL)) /* numbers in one vector */
+#define VECTORS 8                         /* as many sums as a dot product can keep in registers */
 #define LANES (WIDTH * VECTORS)
 
-typedef REAL vector __attribute__((vector_size(32)));
+typedef REAL vector __attribute__((vector_size(BYTES)));
 typedef __typeof__((vector){0} < (vector){0}) mask;
 typedef union { vector v[VECTORS]; REAL lane[LANES]; } block;
 

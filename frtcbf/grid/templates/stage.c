@@ -6,7 +6,9 @@
 #include <stdint.h>
 #include <string.h>
 
-#ifdef __AVX__
+#if defined __AVX512F__
+#define BYTES 64
+#elif defined __AVX__
 #define BYTES 32
 #else
 #define BYTES 16
