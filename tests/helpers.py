@@ -48,7 +48,7 @@ def tensor(values):
 
 def shorten(monkeypatch, fit, repair, refinement):
     """The phases of every attempt at a large set."""
-    steps = {"fit": fit, "repair": repair, "refinement": refinement, "first_repair": 1}
+    steps = {"fit": fit, "repair": repair, "refinement": refinement}
     monkeypatch.setattr(plan, "_SIZINGS", [row._replace(**steps) for row in plan._SIZINGS])
 
 

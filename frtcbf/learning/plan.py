@@ -35,7 +35,7 @@ class Sizing(NamedTuple):
     small_tries: int = 2  # before the two kinds take turns, while nothing is valid
     is_sparse: bool = True  # samples miss whole regions, and a network's proof may not end
     loop_margin: float = 1.0  # times as much with a loop, whose proof has over twice the sides
-    first_repair: float = 1.0  # the share of the repair that a first attempt takes
+    haste: float = 1.0  # of a first attempt at a large set
 
     def ends(self, fit: int, repair: int, refinements: int) -> tuple[int, ...]:
         return (fit, *(fit + repair + done * self.refinement for done in range(refinements + 1)))
@@ -43,7 +43,7 @@ class Sizing(NamedTuple):
 
 _DENSE = Sizing(4, 900, 1200, 2400, 400, 4, 48, 1.0, 3e-7, large_tries=2, is_sparse=False)
 # The fit decides how large the set is. In few states it leaves few faults, which are soon mended.
-_FEW = _DENSE._replace(width=32, first_repair=1 / 3)
+_FEW = _DENSE._replace(width=32, haste=3.0)
 _SIZINGS = (
     _FEW._replace(most_states=2, seconds=300, fit=400, repair=600, refinement=200),
     _FEW._replace(most_states=3, seconds=600, fit=600, repair=900, refinement=300),
@@ -69,7 +69,7 @@ def sizing(problem: Problem) -> Sizing:
     if problem.loop is None:
         return row
     margin, decay = row.margin * row.loop_margin, row.weight_decay * row.loop_margin**3
-    row = row._replace(first_repair=1.0)  # the backup policy is learned in the repair
+    row = row._replace(haste=1.0)  # the backup policy is learned in the repair
     return row._replace(seconds=2 * row.seconds, margin=margin, weight_decay=decay)
 
 
@@ -95,6 +95,7 @@ class Attempt:
     warm_start: str  # of a small one: auto (LQR, else rollout), lqr, rollout or none
     kind: str
     ends: tuple[int, ...]  # the last step of the fit, of the repair and of each refinement
+    haste: float = 1.0  # the repair lets go of the guide, and is searched, this many times sooner
 
     def __str__(self) -> str:
         layers = "x".join(map(str, self.hidden)) or "no network"
@@ -102,8 +103,9 @@ class Attempt:
 
     @property
     def first_search(self) -> int:
-        """A large set is sure to have faults until its repair is half done."""
-        return (self.ends[0] + self.ends[1]) // 2 if self.kind == "guided" else self.ends[0] + 1
+        """A large set is sure to have faults until its guide has mostly faded."""
+        fit, repair = self.ends[0], self.ends[1] - self.ends[0]
+        return fit + (int(repair / 2 / self.haste) if self.kind == "guided" else 1)
 
     def lasting(self, steps: int) -> "Attempt":
         """Stretched or squeezed. With few steps, only one refinement is kept."""
@@ -125,7 +127,8 @@ class Attempt:
             rate = 1.0 if phase == 1 else 2 * _REFINEMENT_RATE / (phase - 1)
             return Schedule(rate * share, _SMALL_GUIDE_WEIGHT)
         if phase == 1:
-            return Schedule(_REPAIR_RATE * share, _LAST_GUIDE_WEIGHT ** min(1.0, 1.25 * done))
+            faded = min(1.0, 1.25 * self.haste * done)
+            return Schedule(_REPAIR_RATE * share, _LAST_GUIDE_WEIGHT**faded)
         done = (phase - 1) / max(len(self.ends) - 2, _DENSE.refinements)
         guide_weight = _LAST_GUIDE_WEIGHT / _LETTING_GO**done
         return Schedule(_REFINEMENT_RATE * share / phase, guide_weight, _STRICTER**done)
@@ -224,7 +227,6 @@ def _guided(outcomes: list[str], problem: Problem, settings: Settings) -> Attemp
     (head, beta), is_unproved = _head(index, problem, settings), "sampled" in outcomes
     width = 64 if index and not is_unproved else row.width
     hidden = tuple(settings.model.hidden or (width, width))
-    repair = row.repair if index else round(row.first_repair * row.repair)
-    ends = row.ends(row.fit, repair, row.refinements)
+    ends, haste = row.ends(row.fit, row.repair, row.refinements), 1.0 if index else row.haste
     margin = settings.loss.margin * row.margin * (2 if is_unproved else 0.5 ** max(0, index - 1))
-    return Attempt(head, hidden, beta, ends[-1], margin, "rollout", "guided", ends)
+    return Attempt(head, hidden, beta, ends[-1], margin, "rollout", "guided", ends, haste)
