@@ -8,7 +8,7 @@ import torch
 from frtcbf.grid.kernel import fitted_kernel
 from frtcbf.learning.guides.guide import SLACK
 from frtcbf.learning.guides.look_ahead import Heading, heading
-from frtcbf.learning.guides.policies import Policies
+from frtcbf.learning.guides.policies import Policies, best_policies
 from frtcbf.learning.guides.warm_start import lqr_cloud
 from frtcbf.learning.settings import Settings
 from frtcbf.problem.geometry import Geometry
@@ -63,6 +63,5 @@ class Experiment:
         extent, problem = self.geometry.extent, self.geometry.problem
         count = 2 if problem.controls and not extent.is_convex else 1
         random = Random("policies", self.settings.seed, dtype=self.dtype)
-        return Policies(extent, count, SLACK * self.settings.loss.margin, random).optimise(
-            self.geometry.points
-        )
+        slack = SLACK * self.settings.loss.margin
+        return best_policies(extent, count, slack, self.geometry.points, random)

@@ -11,6 +11,7 @@ import torch
 from helpers import (
     GROWING,
     QUIET,
+    ROOT,
     NanModule,
     ball_barrier,
     changed,
@@ -136,6 +137,15 @@ def test_a_differential_drive_gets_most_of_its_room():
     run = frtcbf.fit(subject, seed=1, trainer={"warm_start": "rollout"}, **QUIET)
     assert run.verdict == "proved"
     assert run.result["safe_set"]["share_of_constraint"] > 0.85
+
+
+@pytest.mark.slow
+def test_policies_save_a_vehicle_that_can_stop_at_once():
+    """Nearly all of X can be saved. Without clipping, this seed's policies save under half."""
+    subject = Problem.from_file(ROOT / "benchmarks/published/cbfkit_unicycle_ellipses.yaml")
+    experiment = Experiment(subject, frtcbf.Settings(seed=1))
+    saved = experiment.policies.values(experiment.geometry.extent.samples[:2000]).amax(-1) > 0
+    assert saved.double().mean() > 0.8
 
 
 def test_without_a_start_an_empty_set_is_not_valid():

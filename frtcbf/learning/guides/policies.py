@@ -19,6 +19,7 @@ LARGEST_MOVE = 0.55  # in one step, as a share of half of X
 _LOST = -0.4  # a distance from X beyond which a rollout no longer counts
 _TEMPERATURES = (0.3, 0.05)  # of the cost, at the first iteration and the last
 _LINGERING, _EFFORT = 0.1, 5e-4  # their costs, beside that of leaving X, which is 1
+_UNCLIPPED = 0.97  # the share of the rollouts whose gradient passes a step whole
 
 
 class Policies:
@@ -64,16 +65,25 @@ class Policies:
         """Of the policies, and then of their adversaries."""
         return run_networks(self.weights, self._features(x).repeat(2, 1, 1))
 
-    def roll(self, x: Tensor, steps: int, slack: float) -> tuple[Tensor, Tensor]:
+    def roll(
+        self, x: Tensor, steps: int, slack: float, clips: bool = False
+    ) -> tuple[Tensor, Tensor]:
         """From starts (starts, n): the path, and each network's mean effort."""
         slacks, path, efforts = torch.full_like(x[:, :1], slack), [x[:, None]], []
         path[0] = path[0].expand(-1, self.count, -1)
         for _ in range(steps):
             moved, effort = self.step(path[-1], slacks)
+            if clips:
+                moved.register_hook(self._clipped)
             path.append(moved)
             efforts.append(effort)
         states = self.problem.domain.wrap(torch.stack(path).transpose(1, 2))
         return states, torch.stack(efforts).mean(0).T
+
+    def _clipped(self, gradient: Tensor) -> Tensor:
+        """A few chaotic rollouts would outweigh all the others, and wreck the policies."""
+        sizes = (gradient * self.extent.half.to(gradient)).norm(dim=-1, keepdim=True).nan_to_num()
+        return gradient * (sizes.quantile(_UNCLIPPED) / sizes).nan_to_num(1.0).clamp(max=1)
 
     def _step(self, x: Tensor, slack: Tensor) -> tuple[Tensor, Tensor]:
         """One midpoint step from (starts, pairs, n), and each network's squared output."""
@@ -101,7 +111,7 @@ class Policies:
         return torch.where(gone.cumsum(0) > 0, 1.0, distance)
 
     @torch.enable_grad()
-    def optimise(self, initial: Tensor) -> "Policies":
+    def optimise(self, initial: Tensor, clips: bool = False) -> "Policies":
         """Each start counts mostly for its best policy, so two part into left and right.
 
         `initial` holds the states that matter most.
@@ -113,7 +123,8 @@ class Policies:
         for iteration in range(_ITERATIONS):
             done, (hot, cold) = iteration / _ITERATIONS, _TEMPERATURES
             # An unstable system gives useful gradients only over a short time at first.
-            path, effort = self.roll(x, int(self.steps * min(1, 0.25 + 1.5 * done)), self.slack)
+            steps = int(self.steps * min(1, 0.25 + 1.5 * done))
+            path, effort = self.roll(x, steps, self.slack, clips)
             distances = self.distances(path)
             costs = _cost(distances, hot * (cold / hot) ** done)
             shares = 0.9 * (-30 * costs.detach()).softmax(0) + 0.1 / self.count
@@ -164,6 +175,20 @@ class Policies:
         # Late states crowd together, so half of the cloud comes from the early, wide part.
         parts = [starts, path[: self.steps][alive[: self.steps]], path[alive], path[alive]]
         return torch.cat([random.choice(x if len(x) else starts, count // 4) for x in parts])
+
+
+def best_policies(
+    extent: Extent, count: int, slack: float, initial: Tensor, random: Random
+) -> Policies:
+    """Clipped gradients cost a little room, so they serve only if plain ones lose some of C."""
+    tries = []
+    for clips in (False, True):
+        policies = Policies(extent, count, slack, random).optimise(initial, clips)
+        lost = int((policies.values(initial[::8], slack).amax(-1) < 0).sum())
+        tries.append((lost, policies))
+        if not lost:
+            break
+    return min(tries, key=lambda each: each[0])[1]
 
 
 def _cost(distances: Tensor, temperature: float) -> Tensor:
