@@ -35,6 +35,7 @@ class Sizing(NamedTuple):
     small_tries: int = 2  # before the two kinds take turns, while nothing is valid
     is_sparse: bool = True  # samples miss whole regions, and a network's proof may not end
     loop_margin: float = 1.0  # times as much with a loop, whose proof has over twice the sides
+    loop_fit: float = 1.0  # times as long with a loop, where a longer one costs the shield room
     haste: float = 1.0  # of a first attempt at a large set
 
     def ends(self, fit: int, repair: int, refinements: int) -> tuple[int, ...]:
@@ -43,7 +44,7 @@ class Sizing(NamedTuple):
 
 _DENSE = Sizing(4, 900, 1200, 2400, 400, 4, 48, 1.0, 3e-7, large_tries=2, is_sparse=False)
 # The fit decides how large the set is. In few states it leaves few faults, which are soon mended.
-_FEW = _DENSE._replace(width=32, haste=3.0)
+_FEW = _DENSE._replace(width=32, loop_fit=0.75, haste=3.0)
 _SIZINGS = (
     _FEW._replace(most_states=2, seconds=300, fit=400, repair=600, refinement=200),
     _FEW._replace(most_states=3, seconds=600, fit=600, repair=900, refinement=300),
@@ -69,7 +70,8 @@ def sizing(problem: Problem) -> Sizing:
     if problem.loop is None:
         return row
     margin, decay = row.margin * row.loop_margin, row.weight_decay * row.loop_margin**3
-    row = row._replace(haste=1.0)  # the backup policy is learned in the repair
+    # No haste, since the backup policy is learned in the repair.
+    row = row._replace(fit=round(row.loop_fit * row.fit), haste=1.0)
     return row._replace(seconds=2 * row.seconds, margin=margin, weight_decay=decay)
 
 
