@@ -59,6 +59,7 @@ _LADDER = (((), 400, 1.0), ((32, 32), 1500, 0.5), ((32, 32), 2000, 0.25), ((64, 
 _SMALL_FIT = 150  # steps, for the paper's head or a backup policy, which cannot start as a guide
 # Shares of the learning rate. More in a refinement would undo what is mended.
 _FIT_RATE, _REPAIR_RATE, _REFINEMENT_RATE = 3.0, 0.6, 0.15
+_SMALL_REFINEMENT_RATE = 0.3  # more than a large set's, as its repair is at the full rate too
 _LAST_GUIDE_WEIGHT = 0.02  # of the repair
 _SMALL_GUIDE_WEIGHT = 1e-3  # an ellipsoid is only a first guess, which W must be free to leave
 # Over all refinements, the guide's weight falls and the margin grows by these factors.
@@ -126,7 +127,7 @@ class Attempt:
         if phase == 0:
             return Schedule(_FIT_RATE * max(share, 0.2))
         if self.kind == "small":
-            rate = 1.0 if phase == 1 else 2 * _REFINEMENT_RATE / (phase - 1)
+            rate = 1.0 if phase == 1 else _SMALL_REFINEMENT_RATE / (phase - 1)
             return Schedule(rate * share, _SMALL_GUIDE_WEIGHT)
         if phase == 1:
             faded = min(1.0, 1.25 * self.haste * done)
