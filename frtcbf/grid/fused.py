@@ -42,9 +42,11 @@ class FusedStep:
     def __init__(self, library: ctypes.CDLL, flow: Flow, ceiling: Tensor) -> None:
         self.library, self.shape = library, flow.mesh.shape
         self.rows, size = math.prod(self.shape[:-1]), self.shape[-1]
-        self.pitch = 2 * _GHOSTS + _WIDEST_VECTOR * math.ceil(size / _WIDEST_VECTOR)
-        self.buffers = ceiling.new_zeros(4, *self.shape[:-1], self.pitch)
-        self.cells = self.buffers[..., _GHOSTS : _GHOSTS + size]
+        self.pitch = _WIDEST_VECTOR * math.ceil((size + 2 * _GHOSTS) / _WIDEST_VECTOR)
+        # A spare row at either end, for the first row's ghosts and the last row's loads.
+        rows = ceiling.new_zeros(4, self.rows + 2, self.pitch)[:, 1:-1]
+        self.buffers = rows.unflatten(1, self.shape[:-1] or (1,))
+        self.cells = self.buffers[..., :size].view(4, *self.shape)
         self.cells[3] = ceiling
         self.arrays: list[Tensor] = []  # the C code holds their addresses
         terms = [self._term(Role.SPEED, *speed) for speed in enumerate(flow.speeds)]
@@ -84,7 +86,6 @@ class FusedStep:
         """`stages` holds the numbers of each Runge-Kutta stage."""
         grid, buffers = ctypes.byref(self.grid), list(map(_address, self.buffers))
         self.cells[0] = old
-        self.library.fill_ghosts(grid, buffers[0], ctypes.c_int64(0), ctypes.c_int64(self.rows))
         source = 0
         for numbers in stages:
             target = 2 if source == 1 else 1

@@ -1,8 +1,8 @@
 /* One Runge-Kutta stage of the level-set equation: the twin of `_stage` in level_set.py.
  * REAL, AXES and WENO are set when it is compiled. Needs GCC's or Clang's vectors.
  *
- * A row runs along the last axis. In memory it has GHOSTS cells before it, and room after it for
- * ghosts and for a whole vector. */
+ * A row runs along the last axis, and starts on a cache line. The spare cells after it hold its own
+ * ghosts, and those that go before the next row. */
 #include <stdint.h>
 #include <string.h>
 
@@ -16,7 +16,7 @@
 
 typedef REAL real __attribute__((vector_size(BYTES)));
 typedef __typeof__((real){0} < (real){0}) mask;
-enum { LANES = BYTES / sizeof(REAL), GHOSTS = 3, LAST = AXES - 1 };
+enum { LANES = BYTES / sizeof(REAL), GHOSTS = 3, LAST = AXES - 1, BATCH = 4 };
 
 /* In the order of fused.py's Role. */
 enum role { SPEED, DRIFT, GAIN, END_CONTROL, END_PUSH, END_NODE, END_CANDIDATE };
@@ -47,6 +47,8 @@ static inline real pick(mask which, real chosen, real other)
 /* Each keeps a NaN in its first argument. */
 static inline real larger(real x, real y) { return pick(y > x, y, x); }
 static inline real smaller(real x, real y) { return pick(y < x, y, x); }
+
+static inline real size(real gain, int64_t is_round) { return is_round ? gain * gain : larger(gain, -gain); }
 
 static inline real reach(real sum, int64_t is_round)
 {
@@ -91,11 +93,11 @@ static inline int64_t neighbour(const struct grid *grid, int axis, int64_t index
     return index < size ? index : grid->periodic[axis] ? index - size : size - 1;
 }
 
-void fill_ghosts(const struct grid *grid, REAL *value, int64_t first_row, int64_t end_row)
+static void fill_ghosts(const struct grid *grid, REAL *value, int64_t first_row, int64_t end_row)
 {
     const int64_t size = grid->shape[LAST];
     for (int64_t row = first_row; row < end_row; ++row) {
-        REAL *cells = value + row * grid->pitch + GHOSTS;
+        REAL *cells = value + row * grid->pitch;
         for (int k = 1; k <= GHOSTS; ++k) {
             cells[-k] = cells[neighbour(grid, LAST, -k)];
             cells[size - 1 + k] = cells[neighbour(grid, LAST, size - 1 + k)];
@@ -103,14 +105,62 @@ void fill_ghosts(const struct grid *grid, REAL *value, int64_t first_row, int64_
     }
 }
 
-/* `numbers` are dt, the discount, the floor and the share of `old` that is kept. */
-void stage(const struct grid *grid, const REAL *value, const REAL *old, REAL *out, const REAL *numbers,
-           int64_t first_row, int64_t end_row)
+/* BATCH vectors of cells go through each term together, so that none waits for its own last result. */
+struct batch {
+    int64_t count, cell[BATCH], at[BATCH], index[BATCH][AXES];
+    real gradient[AXES][BATCH], kink[AXES][BATCH];
+};
+
+#define EACH _Pragma("GCC unroll 8") for (int k = 0; k < BATCH; ++k)
+
+static inline real speed(const struct term *term, const struct batch *batch, int k)
+{
+    const REAL *row = (const REAL *)(intptr_t)term->address;
+    for (int axis = 0; axis < LAST; ++axis) row += batch->index[k][axis] * term->stride[axis];
+    return load(row + batch->at[k]);
+}
+
+static void finish(const struct grid *grid, const struct batch *batch, const REAL *value, const REAL *old, REAL *out,
+                   const REAL *numbers)
 {
     const real zero = {0}, lowest = zero - (REAL)__builtin_inf();
-    const REAL *rows[AXES][7], *speeds[grid->count];
+    real damping[BATCH], rate[BATCH], gain[BATCH], controls[BATCH], pushes[BATCH], worst[BATCH], best[BATCH];
+    EACH damping[k] = rate[k] = gain[k] = controls[k] = pushes[k] = zero, worst[k] = -lowest, best[k] = lowest;
+    for (const struct term *term = grid->terms; term < grid->terms + grid->count; ++term) {
+        const real *gradient = batch->gradient[term->axis], *kink = batch->kink[term->axis];
+        switch (term->role) {
+        case SPEED: EACH damping[k] += speed(term, batch, k) * kink[k]; break;
+        case DRIFT: EACH rate[k] += speed(term, batch, k) * gradient[k]; break;
+        case GAIN: EACH gain[k] += speed(term, batch, k) * gradient[k]; break;
+        case END_CONTROL: EACH controls[k] += size(gain[k], grid->round_controls), gain[k] = zero; break;
+        case END_PUSH: EACH pushes[k] += size(gain[k], grid->round_pushes), gain[k] = zero; break;
+        case END_NODE:
+            EACH {
+                rate[k] += reach(controls[k], grid->round_controls) - reach(pushes[k], grid->round_pushes);
+                worst[k] = smaller(rate[k], worst[k]), rate[k] = controls[k] = pushes[k] = zero;
+            }
+            break;
+        case END_CANDIDATE: EACH best[k] = larger(worst[k], best[k]), worst[k] = -lowest;
+        }
+    }
+    EACH {
+        const int64_t cell = batch->cell[k];
+        real next = load(value + cell) * (1 - numbers[0] * numbers[1]) + numbers[0] / 2 * (best[k] + damping[k]);
+        next += numbers[3] * (load(old + cell) - next);
+        next = larger(smaller(next, load(grid->ceiling + cell)), zero + numbers[2]);
+        if (k < batch->count) memcpy(out + cell, &next, sizeof next);
+    }
+}
+
+/* `numbers` are dt, the discount, the floor and the share of `old` that is kept. */
+void stage(const struct grid *grid, REAL *value, const REAL *old, REAL *out, const REAL *numbers,
+           int64_t first_row, int64_t end_row)
+{
+    struct batch batch = {0};
+    const REAL *rows[AXES][7];
+    fill_ghosts(grid, value, first_row, end_row);
     for (int64_t row = first_row; row < end_row; ++row) {
-        const int64_t start = row * grid->pitch + GHOSTS;
+        const int64_t start = row * grid->pitch;
         int64_t index[AXES] = {0}, step = grid->pitch, rest = row;
         for (int k = 0; k < 7; ++k) rows[LAST][k] = value + start + k - 3;
         for (int axis = LAST - 1; axis >= 0; step *= grid->shape[axis--]) {
@@ -118,38 +168,18 @@ void stage(const struct grid *grid, const REAL *value, const REAL *old, REAL *ou
             for (int k = 0; k < 7; ++k)
                 rows[axis][k] = value + start + (neighbour(grid, axis, index[axis] + k - 3) - index[axis]) * step;
         }
-        for (int64_t t = 0; t < grid->count; ++t) {
-            speeds[t] = (const REAL *)(intptr_t)grid->terms[t].address;
-            for (int axis = 0; axis < LAST; ++axis) speeds[t] += index[axis] * grid->terms[t].stride[axis];
-        }
         for (int64_t at = 0; at < grid->shape[LAST]; at += LANES) {
-            real gradient[AXES], kink[AXES], left, right;
+            const int64_t k = batch.count++;
+            batch.cell[k] = start + at, batch.at[k] = at;
 #pragma GCC unroll 4
             for (int axis = 0; axis < AXES; ++axis) {
+                real left, right;
                 differences(rows[axis], at, &left, &right);
-                gradient[axis] = left + right, kink[axis] = right - left;
+                batch.gradient[axis][k] = left + right, batch.kink[axis][k] = right - left;
+                batch.index[k][axis] = index[axis];
             }
-            real damping = zero, rate = zero, gain = zero, controls = zero, pushes = zero, worst = -lowest, best = lowest;
-            for (int64_t t = 0; t < grid->count; ++t) {
-                const int64_t axis = grid->terms[t].axis;
-                switch (grid->terms[t].role) {
-                case SPEED: damping += load(speeds[t] + at) * kink[axis]; break;
-                case DRIFT: rate += load(speeds[t] + at) * gradient[axis]; break;
-                case GAIN: gain += load(speeds[t] + at) * gradient[axis]; break;
-                case END_CONTROL: controls += grid->round_controls ? gain * gain : larger(gain, -gain), gain = zero; break;
-                case END_PUSH: pushes += grid->round_pushes ? gain * gain : larger(gain, -gain), gain = zero; break;
-                case END_NODE:
-                    worst = smaller(rate + reach(controls, grid->round_controls) - reach(pushes, grid->round_pushes), worst);
-                    rate = controls = pushes = zero;
-                    break;
-                case END_CANDIDATE: best = larger(worst, best), worst = -lowest;
-                }
-            }
-            real next = load(value + start + at) * (1 - numbers[0] * numbers[1]) + numbers[0] / 2 * (best + damping);
-            next += numbers[3] * (load(old + start + at) - next);
-            next = larger(smaller(next, load(grid->ceiling + start + at)), zero + numbers[2]);
-            memcpy(out + start + at, &next, sizeof next);
+            if (batch.count == BATCH) finish(grid, &batch, value, old, out, numbers), batch.count = 0;
         }
-        fill_ghosts(grid, out, row, row + 1);
     }
+    finish(grid, &batch, value, old, out, numbers);
 }
