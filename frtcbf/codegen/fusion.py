@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from frtcbf.codegen.compiler import compile_library, templates
-from frtcbf.codegen.scalar_graph import OPERATIONS, ZERO, ScalarGraph
+from frtcbf.codegen.instructions import OPERATIONS, TILE
+from frtcbf.codegen.scalar_graph import ZERO, ScalarGraph
 from frtcbf.codegen.tracing import Tracer, Untraceable
 
 _MOST_SHARED = 20_000  # weights; with more, torch's matrix products outweigh its overhead
@@ -24,7 +25,7 @@ _MOST_SHARED = 20_000  # weights; with more, torch's matrix products outweigh it
 def _library(dtype: torch.dtype) -> ctypes.CDLL | None:
     real, name = ("double", "x") if dtype == torch.float64 else ("float", "x##f")
     flags = ["-std=gnu11", "-O2", "-ffp-contract=fast", "-fno-math-errno", f"-DREAL={real}"]
-    flags += [f"-DNAME(x)={name}", f"-DOPERATIONS={','.join(OPERATIONS).upper()}"]
+    flags += [f"-DNAME(x)={name}", f"-DOPERATIONS={','.join(OPERATIONS).upper()}", f"-DTILE={TILE}"]
     return compile_library(templates("frtcbf.codegen"), flags, for_this_cpu=True)
 
 

@@ -1,14 +1,14 @@
-"""Scalar operations for one row of a batch, and their order and registers on the tape of rows.c."""
+"""Scalar operations for one row of a batch, and their order on the tape of rows.c."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-UNARY = "abs softplus sigmoid tanh sqrt floor exp log sin cos tan asin acos atan sinh cosh"
-BINARY = "add sub mul div min max lt le eq atan2 pow"
-OPERATIONS = f"input seed output uniform dot total where {UNARY} {BINARY}".split()
-_CODES = {name: code for code, name in enumerate(OPERATIONS)}
+from frtcbf.codegen.instructions import TILE, Instruction, assemble
+
+_T = TypeVar("_T")
 ZERO, ONE = 0, 1  # the nodes of those numbers
 
 
@@ -99,26 +99,54 @@ class ScalarGraph:
         for place, total in enumerate(totals):
             pairs = enumerate(self._products(total))  # numbered, since two may be the same
             roots += [self.node("total", (place, count), *pair) for count, pair in pairs]
-        steps = [(index, self.nodes[index]) for index in self._in_order(roots)]
-        last_use = {part: index for index, node in steps for part in self._operands(node)}
-        register: dict[int, int] = {}
-        free: list[int] = []
-        words: list[int] = []
-        used = 0
-        for index, node in steps:
-            operands, code = self._operands(node), _CODES[node[0]]
-            sources = [register[part] for part in operands]
-            free += [register[part] for part in set(operands) if last_use[part] == index]
-            if node[0] == "output":
-                words += [code, *sources, *node[1]]
-                continue
-            if node[0] == "total":
-                words += [code, 0, *sources, node[1][0]]
-                continue
-            register[index], used = (free.pop(), used) if free else (used, used + 1)
+        return assemble(self._in_tiles(self._in_order(roots)))
+
+    def _in_tiles(self, order: list[int]) -> list[Instruction]:
+        """A layer's products go together, TILE outputs at a time, so that each load serves many."""
+        layers: dict[tuple[int, ...], list[int]] = defaultdict(list)
+        partners: dict[int, list[int]] = defaultdict(list)
+        nodes, steps = self.nodes, dict[int, Instruction | None]()
+        for index in order:
+            node = nodes[index]
             if node[0] == "dot":
-                words += [code, register[index], len(sources), 0, 0]
-                words += [word for pair in zip(node[1], sources, strict=True) for word in pair]
-            else:
-                words += [code, register[index], *(sources or node[1:]), 0, 0][:5]
-        return np.array(words, dtype=np.int32), used
+                layers[node[2:]].append(index)
+            elif node[0] == "total":
+                partners[node[2]].append(index)
+        for sources, dots in layers.items():
+            for tile in _whole_tiles(dots):
+                weights = [
+                    place for row in zip(*(nodes[d][1] for d in tile), strict=True) for place in row
+                ]
+                steps |= dict.fromkeys(tile)
+                steps[tile[0]] = Instruction("dots", tile, sources, weights)
+        gradients: dict[tuple[int, ...], list[list[int]]] = defaultdict(list)
+        for totals in partners.values():
+            for row in _whole_tiles(totals):
+                gradients[tuple(nodes[total][3] for total in row)].append(row)
+        position = {index: at for at, index in enumerate(order)}
+        for right, rows in gradients.items():
+            for square in _whole_tiles(rows):
+                members, left = (
+                    [t for row in square for t in row],
+                    [nodes[row[0]][2] for row in square],
+                )
+                places = [nodes[total][1][0] for total in members]
+                steps |= dict.fromkeys(members)
+                last = max(members, key=position.__getitem__)
+                steps[last] = Instruction("totals", (), (*left, *right), places)
+        found = (steps[index] if index in steps else self._alone(index) for index in order)
+        return [step for step in found if step]
+
+    def _alone(self, index: int) -> Instruction:
+        operation, first, *_ = node = self.nodes[index]
+        if operation in ("output", "total"):
+            return Instruction(
+                operation, (), node[2:], first if operation == "output" else first[:1]
+            )
+        sources = self._operands(node)
+        numbers = first if operation == "dot" else () if sources else node[1:]
+        return Instruction(operation, (index,), sources, numbers)
+
+
+def _whole_tiles(parts: list[_T]) -> list[list[_T]]:
+    return [parts[start : start + TILE] for start in range(0, len(parts) - TILE + 1, TILE)]

@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from frtcbf.codegen.scalar_graph import BINARY, ONE, UNARY, ZERO, ScalarGraph
+from frtcbf.codegen.instructions import BINARY, UNARY
+from frtcbf.codegen.scalar_graph import ONE, ZERO, ScalarGraph
 
 # These only move numbers, so they can be run on the nodes instead.
 _MOVES = {"cat", "stack", "clone", "copy", "repeat", "flip", "roll", "index", "index_select"}

@@ -89,3 +89,20 @@ def test_dynamics_that_go_through_numpy_are_not_traced():
     conditions = sampler_for(random_barrier(subject)).conditions
     x = Random(0).normal(9, 2)
     assert torch.allclose(conditions.fused(subject.dynamics.undisturbed)(x, x[:, :0]), -x)
+
+
+@settings(max_examples=20)
+@given(st.lists(st.integers(1, 13), min_size=3, max_size=3), st.sampled_from([1, 63, 130]))
+def test_layers_of_any_width_are_cut_into_tiles_that_add_up(widths, rows):
+    random = Random(*widths)
+    first, second = (random.normal(*widths[at : at + 2]).requires_grad_() for at in (0, 1))
+
+    def function(x):
+        return softplus(x @ first) @ second + (x @ first).tanh() @ second  # each matrix twice
+
+    fused, x = Fused(function, [first, second]), random.normal(rows, widths[0])
+    found, truth = fused(x), function(x)
+    gradients = (torch.autograd.grad(y.sin().sum(), [first, second]) for y in (found, truth))
+    assert torch.allclose(found, truth, atol=1e-10)
+    assert all(torch.allclose(a, b, atol=1e-9) for a, b in zip(*gradients, strict=True))
+    assert is_fused(fused)
