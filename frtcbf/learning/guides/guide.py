@@ -35,6 +35,7 @@ _CREASED = 0.002  # the share of the boundary on a crease that calls for two pie
 _FALL = 0.15
 _ONE_SIDED = 0.6  # of the kernel; about what a single smooth piece keeps of one with a crease
 _SOFTNESS = 0.04  # of a soft minimum, as a distance
+_NEARLY_ALL = 0.8  # of X; policies save no more, as their controls are weakened to suit the step
 _SECOND_BEST = 0.2  # a policy is followed closely where its target is this near to the best
 
 
@@ -195,8 +196,15 @@ def policy_guide(
     """One piece for each policy. Samples gather around the set, however small a part of X it is."""
     extent, domain, count = policies.extent, policies.problem.domain, _SAMPLES // 4
 
+    # A vehicle that stops at once has X for its kernel, which is far smoother than any rollout.
+    stops_at_once = (
+        ahead is not None and policies.is_nimble and policies.saved_share() > _NEARLY_ALL
+    )
+
     def value_by(margin: float, softness: float) -> Level:
         inset = _inset(extent, initial, margin)
+        if stops_at_once:
+            return lambda x: extent.distance(x)[:, None] - inset
         return lambda x: policies.values(x, SLACK * margin, softness) - inset
 
     for share in _THINNINGS:
@@ -208,9 +216,7 @@ def policy_guide(
     # If the controls can turn the state at once, the least distance is the present one, and a W
     # that flat has ripples in which no control helps. A soft minimum shows the way out as well.
     softness = _SOFTNESS if policies.is_nimble else 0.0
-    # It has the policies' own liking for one heading, which the look-ahead must outweigh.
-    reach = _LOOK_AHEAD * margin + softness / 2
-    value = looking_ahead(extent, ahead, reach, value_by(margin, softness))
+    value = looking_ahead(extent, ahead, _LOOK_AHEAD * margin, value_by(margin, softness))
     around = extent.center + 1.15 * extent.half * (2 * random.uniform(count // 2, len(domain)) - 1)
     x = domain.clamp(torch.cat([around, random.choice(extent.samples, count // 2), initial[::16]]))
     values = value(x)

@@ -2,7 +2,8 @@
 
 At rest beside a wall, its value function is the same whichever way it turns or accelerates, so no
 control raises W, and a repair only moves that fault along the wall. The value of a point a little
-ahead of the vehicle does rise when it turns away.
+ahead of the vehicle does rise when it turns away. If the speed is a state, that point moves further
+out with it, so that a vehicle that faces the wall gains by backing off.
 """
 
 import itertools
@@ -21,6 +22,9 @@ Heading = Callable[[Tensor], Tensor]
 _STARTS = 64  # of the search for states of rest
 _NEGLIGIBLE = 1e-3  # in halves of X, and crossing times
 _LEAST_TURNING = 0.05  # the mean square of one state's heading along another's blocked direction
+# Where the speed is a state: the point's distance at rest, and what top speed adds to it or takes
+# from it. W must show both slopes above its own ripples, and the point must never pass behind.
+_AT_REST, _AT_TOP_SPEED = 1.4, 0.7
 
 
 def _driven(extent: Extent, control: int, is_speed: bool, x: Tensor) -> Tensor:
@@ -35,7 +39,7 @@ def _driven(extent: Extent, control: int, is_speed: bool, x: Tensor) -> Tensor:
 
 
 def heading(extent: Extent) -> Heading | None:
-    """A unit vector for each state, in halves of X. None for any other kind of system."""
+    """For each state, a vector of about unit length in halves of X. None for other systems."""
     problem, count = extent.problem, len(extent.problem.domain)
     if len(problem.controls) < 2:
         return None
@@ -53,13 +57,22 @@ def heading(extent: Extent) -> Heading | None:
     for is_speed, control in itertools.product((True, False), range(len(problem.controls))):
         driven = partial(_driven, extent, control, is_speed)
         if (driven(rests) @ blocked.T).square().mean() > _LEAST_TURNING:
-            return driven
+            return driven if is_speed else _with_speed(extent, driven)
     return None
+
+
+def _with_speed(extent: Extent, driven: Heading) -> Heading:
+    def speed(x: Tensor) -> Tensor:
+        drift = extent.problem.dynamics.undisturbed(x, constant(extent.problem.controls.middle, x))
+        return (drift / extent.half.to(x) * driven(x)).sum(-1, keepdim=True).nan_to_num()
+
+    top = float(speed(extent.samples).abs().max())
+    return lambda x: driven(x) * (_AT_REST + _AT_TOP_SPEED * (speed(x) / top).clamp(-1, 1))
 
 
 def looking_ahead(extent: Extent, ahead: Heading | None, reach: float, value: Level) -> Level:
     """The value at a point `reach` ahead, less that much, so that it still keeps within X."""
     if ahead is None:
         return value
-    clamp = extent.problem.domain.clamp
-    return lambda x: value(clamp(x + reach * extent.half * ahead(x))) - reach
+    clamp, furthest = extent.problem.domain.clamp, reach * ahead(extent.samples).norm(dim=-1).max()
+    return lambda x: value(clamp(x + reach * extent.half * ahead(x))) - furthest

@@ -165,6 +165,10 @@ class Policies:
 
         return in_chunks(value, x.to(self.weights[0]), 1024).to(x)
 
+    def saved_share(self) -> float:
+        """Of X."""
+        return float((self.values(self.extent.samples[:1024]).amax(-1) >= 0).double().mean())
+
     @torch.no_grad()
     def cloud(self, starts: Tensor, count: int, random: Random) -> Tensor:
         """The states that the best policy visits, for as long as it keeps them in X."""
