@@ -48,14 +48,23 @@ class Task:
     def states(self, y: Tensor) -> Tensor:
         return y if self.frame is None else y @ self.frame[0].T + self.frame[1]
 
-    def split(self, boxes: Tensor, blame: Tensor | None) -> tuple[Tensor, Tensor]:
+    def first_cut(self, count: int) -> Tensor:
+        """By width alone, since the blame of a box as large as the root is no guide."""
+        boxes = torch.stack([self.low, self.high])[None]
+        while len(boxes) < count and (self.high - self.low).any():
+            boxes = self.split(boxes, None)[0]
+        return boxes
+
+    def split(
+        self, boxes: Tensor, blame: Tensor | None, finest: float = 0
+    ) -> tuple[Tensor, Tensor]:
         """The halves of the boxes, and which boxes have none, being too small or beyond help."""
         widths = (boxes[:, 1] - boxes[:, 0]) * self.weights
         blame = widths if blame is None else blame
         most, sides = blame.max(-1, keepdim=True)
         sides = torch.where(most > 0, sides, widths.argmax(-1, keepdim=True))
         root = ((self.high - self.low) * self.weights).max().clamp(max=_WIDEST_ROOT)
-        smallest = _DEEPEST_HALVING * root
+        smallest = (_DEEPEST_HALVING * root).clamp(min=finest)
         tiny = ((widths.gather(1, sides) <= smallest) | (most < 0))[:, 0]
         return halve(boxes[~tiny], sides[~tiny]) if tiny.any() else halve(boxes, sides), tiny
 
@@ -67,6 +76,7 @@ class Limits:
     counterexamples: int = 1
     stuck: int = 2000
     clock: WallClock = field(default_factory=WallClock)
+    finest: float = 0.0  # a side that is no wider, in weighted widths, is not halved
 
 
 @dataclass
@@ -129,9 +139,7 @@ def branch_and_bound(
         return float(torch.where(width > 0, (boxes[:, 1] - boxes[:, 0]) / width, 1).prod(-1).sum())
 
     if start is None:
-        start = torch.stack([task.low, task.high])[None]
-        while len(start) < task.first_boxes * ranks.count() ** 2 and width.any():
-            start = task.split(start, None)[0]
+        start = task.first_cut(task.first_boxes * ranks.count() ** 2)
         # A shuffle, since regular strides would hand each rank a region of its own.
         order = torch.randperm(len(start), generator=torch.Generator().manual_seed(0), device="cpu")
         start = start[order]
@@ -163,7 +171,7 @@ def branch_and_bound(
             outcome.drawn += task.states(_outlines(done)).tolist()
         if not len(boxes):
             continue
-        halves, tiny = task.split(boxes, blame)
+        halves, tiny = task.split(boxes, blame, limits.finest)
         stack += [halves] if len(halves) else []
         if tiny.any():
             outcome.stuck += int(tiny.sum())
@@ -207,7 +215,7 @@ def _away_from(state: Tensor, stack: list[Tensor], task: Task) -> list[Tensor]:
 @torch.no_grad()
 def estimate_boxes(task: Task) -> float:
     """How many boxes the first levels hold, from a random few of each (Knuth's method)."""
-    boxes, weight, total = torch.stack([task.low, task.high])[None], 1.0, 0.0
+    boxes, weight, total = task.first_cut(task.first_boxes), 1.0, 0.0
     generator = torch.Generator().manual_seed(0)
     for _ in range(_PILOT_DEPTH * len(task.low)):
         total += weight * len(boxes)

@@ -46,9 +46,14 @@ class Proof:
 
 class Prover:
     def __init__(
-        self, barrier: Barrier, geometry: Geometry, clock: WallClock | None = None
+        self,
+        barrier: Barrier,
+        geometry: Geometry,
+        clock: WallClock | None = None,
+        finest: float = 0.0,
     ) -> None:
-        self.clock = clock or WallClock()
+        """Condition 3 stops at a box whose side to halve is only `finest` of half of S."""
+        self.clock, self.finest = clock or WallClock(), finest
         self.barrier, self.geometry, shape = barrier, geometry, barrier.architecture
         self.claims = [Claim(barrier, geometry.problem, piece) for piece in range(shape.pieces)]
         self.refuter, states = Refuter(barrier, geometry, self.claims), len(shape.states)
@@ -119,9 +124,10 @@ class Prover:
             if outcome.stuck and not outcome.counterexamples and effort.condition != LOOP:
                 box_deadline = box_deadline or self.clock.now() + box_seconds
                 deadline = min(effort.limits.deadline, box_deadline)
-                outcome = prover.prove(
-                    effort, dataclasses.replace(effort.limits, deadline=deadline)
-                )
+                limits = dataclasses.replace(effort.limits, deadline=deadline)
+                if self.finest and effort.condition == BARRIER:
+                    limits = dataclasses.replace(limits, finest=self.finest, stuck=0)
+                outcome = prover.prove(effort, limits)
             parts.append(outcome)
             if sum(len(part.counterexamples) for part in parts) >= effort.limits.counterexamples:
                 break

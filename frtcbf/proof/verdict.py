@@ -44,6 +44,8 @@ CONDITION_NAMES = {INITIAL: "initial", CONSTRAINT: "constraint", BARRIER: "barri
 _PROVED = "all three conditions hold at every state"
 PROVED_SHIELD = "once a call of the shield is ok, the true state stays in X and all calls are ok"
 _FINAL_EFFORT = 16  # of the search on which `sampled` rests
+# Of half of S. Where boxes must be finer, the margin is about 0, and they run to many millions.
+_FINEST_PROVISIONAL = 2.0**-12
 
 
 @dataclass
@@ -104,10 +106,13 @@ class Verifier:
         settings: ProofSettings,
         key: object,
         clock: WallClock | None = None,
+        is_provisional: bool = False,
     ) -> None:
+        """If `is_provisional`, training can go on. That mends a thin margin sooner than a proof."""
         self.barrier, self.geometry, self.settings, self.key = barrier, geometry, settings, key
         require_policy(barrier, geometry.problem)
-        self.prover, self.unfinished = Prover(barrier, geometry, clock), Unfinished()
+        self.prover = Prover(barrier, geometry, clock, is_provisional * _FINEST_PROVISIONAL)
+        self.unfinished = Unfinished()
         if settings.enabled:
             self.prover.prepare()
         self.result = blank_verdict(geometry)
@@ -152,6 +157,9 @@ class Verifier:
                     return self._refuted(condition, outcome.counterexample)
             if proof.proved and self.geometry.escape.certain:
                 return self._end("proved", PROVED_SHIELD if LOOP in proof.outcomes else _PROVED)
+            if self.prover.finest and (thin := proof.outcomes[BARRIER]).stuck:
+                result.condition, result.counterexamples = BARRIER, thin.rest[:2]
+                return self._end("unknown", "a margin is too thin for a short proof")
         return self._unproved_shield() if self.geometry.problem.loop else self._sample(trial)
 
     def _without_estimate(self) -> Verdict:

@@ -173,7 +173,8 @@ class Loop:
         settings = self.settings.proof
         if settings.seconds is None and self._is_proof_dear():
             settings = dataclasses.replace(settings, seconds=_DEAR_PROOF_SECONDS)
-        verifier = Verifier(barrier, geometry, settings, key, WorkClock(state.deadline))
+        goes_on = bool(state.module and state.module.step < state.module.attempt.steps)
+        verifier = Verifier(barrier, geometry, settings, key, WorkClock(state.deadline), goes_on)
         with threads(self.proof_threads):
             verdict = verifier.decide(findings, progress.trials, shows, _COUNTEREXAMPLES)
         state.stop_if_signalled()

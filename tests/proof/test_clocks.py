@@ -5,10 +5,13 @@ import time
 
 import pytest
 import torch
-from helpers import tensor
+from helpers import ball_barrier, problem, tensor
 
-from frtcbf.proof.branching import Limits, Task, branch_and_bound
+from frtcbf import ProofSettings
+from frtcbf.problem.geometry import Geometry
+from frtcbf.proof.branching import Limits, Task, branch_and_bound, estimate_boxes
 from frtcbf.proof.clocks import WorkClock
+from frtcbf.proof.verdict import Verifier
 
 BOX_SECONDS = 1e-6
 
@@ -42,3 +45,32 @@ def test_one_that_plainly_cannot_finish_is_dropped_early():
 
 def test_the_runs_deadline_still_stops_it():
     assert prove(2**-8, seconds=10, stop=time.monotonic() - 1).boxes <= 4096
+
+
+def test_the_estimate_of_a_proof_starts_from_the_boxes_that_the_proof_does():
+    """On boxes near the root's size, a bound may blame one side however often it is halved."""
+
+    def test(boxes):
+        widths = boxes[:, 1] - boxes[:, 0]
+        is_huge = widths.amax(-1, keepdim=True) > 0.5
+        return (widths <= 2**-6).all(-1), torch.where(is_huge, tensor([1, 0]), widths)
+
+    low, high = tensor([0, 0]), tensor([1, 1])
+    task = Task(low, high, test, 4096, torch.ones_like(low))
+    outcome = branch_and_bound(task, lambda x: x[:0], Limits(math.inf), lambda _: None)
+    assert outcome.proved
+    assert estimate_boxes(task) == pytest.approx(outcome.boxes, rel=0.05)
+
+
+@pytest.mark.parametrize(("gap", "while_training"), [(1e-2, "proved"), (1e-11, "unknown")])
+def test_a_margin_of_about_zero_goes_back_to_training_with_its_place(gap, while_training):
+    """W = 1 - x^2 rises at x = 1 by 2 `gap`, which is its least margin by far."""
+    subject = problem({"x": f"-x*({gap} + abs(x - 1) + sin(50*(x - 1))/100)"})
+    barrier, geometry = ball_barrier(subject).barrier, Geometry(subject)
+    provisional, final = (
+        Verifier(barrier, geometry, ProofSettings(), 0, is_provisional=each).decide()
+        for each in (True, False)
+    )
+    assert (provisional.verdict, final.verdict) == (while_training, "proved")
+    assert all(state == pytest.approx([1], abs=1e-2) for state in provisional.counterexamples)
+    assert provisional.is_valid or provisional.counterexamples
