@@ -13,6 +13,7 @@ import uuid
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 from lightning.pytorch.loggers import WandbLogger
 
@@ -110,6 +111,18 @@ class GuardedWandbLogger(WandbLogger):
             self.run.finish(exit_code=exit_code)
 
 
+def _without_launch() -> contextlib.AbstractContextManager[Any]:
+    """`init` spends over a second on loading wandb Launch, to ask it for inputs that were staged.
+
+    There are none unless it is loaded already.
+    """
+    from wandb import Run
+
+    if "wandb.sdk.launch" in sys.modules:
+        return contextlib.nullcontext()
+    return mock.patch.object(Run, "_detect_and_apply_job_inputs", create=True)
+
+
 def start_wandb(
     folder: Path, settings: LoggerSettings, config: dict[str, Any]
 ) -> GuardedWandbLogger | None:
@@ -139,11 +152,12 @@ def start_wandb(
                 silent=True, console="off", init_timeout=30, finish_timeout=60, disable_git=True
             ),
         )
-        try:
-            run = start(mode=mode)
-        except wandb.errors.CommError as error:
-            _warn(f"wandb could not connect ({error}), so the run logs offline")
-            run = start(mode="offline")
+        with _without_launch():
+            try:
+                run = start(mode=mode)
+            except wandb.errors.CommError as error:
+                _warn(f"wandb could not connect ({error}), so the run logs offline")
+                run = start(mode="offline")
         run.define_metric("*", step_metric="step")
         return GuardedWandbLogger(run)
     except Exception as error:
