@@ -36,7 +36,7 @@ class Sizing(NamedTuple):
     is_sparse: bool = True  # samples miss whole regions, and a network's proof may not end
     loop_margin: float = 1.0  # times as much with a loop, whose proof has over twice the sides
     loop_fit: float = 1.0  # times as long with a loop, where a longer one costs the shield room
-    haste: float = 1.0  # of a first attempt at a large set
+    annealing: float = 1.0  # its rate, in a first attempt at a large set
 
     def ends(self, fit: int, repair: int, refinements: int) -> tuple[int, ...]:
         return (fit, *(fit + repair + done * self.refinement for done in range(refinements + 1)))
@@ -44,7 +44,7 @@ class Sizing(NamedTuple):
 
 _DENSE = Sizing(4, 900, 1200, 2400, 400, 4, 48, 1.0, 3e-7, large_tries=2, is_sparse=False)
 # The fit decides how large the set is. In few states it leaves few faults, which are soon mended.
-_FEW = _DENSE._replace(width=32, loop_fit=0.75, haste=3.0)
+_FEW = _DENSE._replace(width=32, loop_fit=0.75, annealing=3.0)
 _SIZINGS = (
     _FEW._replace(most_states=2, seconds=300, fit=400, repair=600, refinement=200),
     _FEW._replace(most_states=3, seconds=600, fit=600, repair=900, refinement=300),
@@ -71,8 +71,8 @@ def sizing(problem: Problem) -> Sizing:
     if problem.loop is None:
         return row
     margin, decay = row.margin * row.loop_margin, row.weight_decay * row.loop_margin**3
-    # No haste, since the backup policy is learned in the repair.
-    row = row._replace(fit=round(row.loop_fit * row.fit), haste=1.0)
+    # The guide fades slowly, since the backup policy is learned in the repair.
+    row = row._replace(fit=round(row.loop_fit * row.fit), annealing=1.0)
     return row._replace(seconds=2 * row.seconds, margin=margin, weight_decay=decay)
 
 
@@ -98,7 +98,7 @@ class Attempt:
     warm_start: str  # of a small one: auto (LQR, else rollout), lqr, rollout or none
     kind: str
     ends: tuple[int, ...]  # the last step of the fit, of the repair and of each refinement
-    haste: float = 1.0  # the repair lets go of the guide, and is searched, this many times sooner
+    annealing: float = 1.0  # the guide's weight fades, and searches begin, this many times sooner
 
     def __str__(self) -> str:
         layers = "x".join(map(str, self.hidden)) or "no network"
@@ -108,7 +108,7 @@ class Attempt:
     def first_search(self) -> int:
         """A large set is sure to have faults until its guide has mostly faded."""
         fit, repair = self.ends[0], self.ends[1] - self.ends[0]
-        return fit + (int(repair / 2 / self.haste) if self.kind == "guided" else 1)
+        return fit + (int(repair / 2 / self.annealing) if self.kind == "guided" else 1)
 
     def lasting(self, steps: int) -> "Attempt":
         """Stretched or squeezed. With few steps, only one refinement is kept."""
@@ -130,7 +130,7 @@ class Attempt:
             rate = 1.0 if phase == 1 else _SMALL_REFINEMENT_RATE / (phase - 1)
             return Schedule(rate * share, _SMALL_GUIDE_WEIGHT)
         if phase == 1:
-            faded = min(1.0, 1.25 * self.haste * done)
+            faded = min(1.0, 1.25 * self.annealing * done)
             return Schedule(_REPAIR_RATE * share, _LAST_GUIDE_WEIGHT**faded)
         done = (phase - 1) / max(len(self.ends) - 2, _DENSE.refinements)
         guide_weight = _LAST_GUIDE_WEIGHT / _LETTING_GO**done
@@ -230,6 +230,6 @@ def _guided(outcomes: list[str], problem: Problem, settings: Settings) -> Attemp
     (head, beta), is_unproved = _head(index, problem, settings), "sampled" in outcomes
     width = 64 if index and not is_unproved else row.width
     hidden = tuple(settings.model.hidden or (width, width))
-    ends, haste = row.ends(row.fit, row.repair, row.refinements), 1.0 if index else row.haste
+    ends, rate = row.ends(row.fit, row.repair, row.refinements), 1.0 if index else row.annealing
     margin = settings.loss.margin * row.margin * (2 if is_unproved else 0.5 ** max(0, index - 1))
-    return Attempt(head, hidden, beta, ends[-1], margin, "rollout", "guided", ends, haste)
+    return Attempt(head, hidden, beta, ends[-1], margin, "rollout", "guided", ends, rate)

@@ -21,6 +21,7 @@ from helpers import (
     result_of,
     same_weights,
     shorten,
+    tensor,
 )
 
 import frtcbf
@@ -30,7 +31,7 @@ from frtcbf.grid.kernel import fitted_kernel
 from frtcbf.learning.experiment import Experiment
 from frtcbf.learning.guides import ellipsoids
 from frtcbf.learning.guides.guide import grid_guide
-from frtcbf.learning.guides.look_ahead import heading
+from frtcbf.learning.guides.look_ahead import heading, looking_ahead
 from frtcbf.learning.guides.policies import Policies
 from frtcbf.learning.initialisation import make_architecture
 from frtcbf.problem.extent import Extent
@@ -121,6 +122,14 @@ def test_a_vehicle_that_can_stop_is_looked_ahead_of_along_its_heading(name):
     angle, step = x[:, 2], heading(extent)(x) * extent.half
     assert torch.atan2(step[:, 1], step[:, 0]) == pytest.approx(angle, abs=1e-6)
     assert not step[:, 2:].any()
+
+
+def test_at_rest_and_facing_a_wall_its_guide_rises_as_it_backs_off():
+    extent = Extent(named_problem("unicycle"))
+    value = looking_ahead(extent, heading(extent), 0.02, extent.distance)
+    backing, resting, driving = value(tensor([[2.5, 0, 0, speed] for speed in (-0.1, 0, 0.1)]))
+    assert backing > resting > driving
+    assert (value(extent.samples) <= extent.distance(extent.samples) + 1e-9).all()
 
 
 def test_no_other_system_is():
