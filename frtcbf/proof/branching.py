@@ -14,6 +14,7 @@ from frtcbf.support import ranks, signals
 
 _DEEPEST_HALVING = 2.0**-42  # of the root box, or of the next if that is smaller
 _WIDEST_ROOT = 2.0**10  # in weighted widths, in which S is about 2 across
+_SLIVER = 2.0**-12  # in the same unit; boxes so narrow abound only where the margin is about 0
 _MOST_DRAWN = 30_000
 _MOST_SUSPECTS = 1024  # open boxes whose centres are looked at in one round
 NEIGHBOURHOOD = 0.2  # around a counterexample, in weighted widths, where no other is sought
@@ -55,16 +56,14 @@ class Task:
             boxes = self.split(boxes, None)[0]
         return boxes
 
-    def split(
-        self, boxes: Tensor, blame: Tensor | None, finest: float = 0
-    ) -> tuple[Tensor, Tensor]:
+    def split(self, boxes: Tensor, blame: Tensor | None) -> tuple[Tensor, Tensor]:
         """The halves of the boxes, and which boxes have none, being too small or beyond help."""
         widths = (boxes[:, 1] - boxes[:, 0]) * self.weights
         blame = widths if blame is None else blame
         most, sides = blame.max(-1, keepdim=True)
         sides = torch.where(most > 0, sides, widths.argmax(-1, keepdim=True))
         root = ((self.high - self.low) * self.weights).max().clamp(max=_WIDEST_ROOT)
-        smallest = (_DEEPEST_HALVING * root).clamp(min=finest)
+        smallest = _DEEPEST_HALVING * root
         tiny = ((widths.gather(1, sides) <= smallest) | (most < 0))[:, 0]
         return halve(boxes[~tiny], sides[~tiny]) if tiny.any() else halve(boxes, sides), tiny
 
@@ -76,7 +75,7 @@ class Limits:
     counterexamples: int = 1
     stuck: int = 2000
     clock: WallClock = field(default_factory=WallClock)
-    finest: float = 0.0  # a side that is no wider, in weighted widths, is not halved
+    slivers: float = float("inf")
 
 
 @dataclass
@@ -93,6 +92,7 @@ class Outcome:
     open: Tensor | None = None  # all that is left to prove, if only time was lacking
     certificates: int = 0
     no_kernel: str = ""  # why the C kernel could not be used, if it was wanted
+    slivers: int = 0  # very narrow boxes on which the claim did not hold
 
     @property
     def counterexample(self) -> list[float] | None:
@@ -110,6 +110,7 @@ class Outcome:
             [outline for part in parts for outline in part.drawn],
             certificates=sum(part.certificates for part in parts),
             no_kernel=max((part.no_kernel for part in parts), default=""),
+            slivers=sum(part.slivers for part in parts),
         )
 
 
@@ -152,6 +153,7 @@ def branch_and_bound(
     while True:
         failed = len(outcome.counterexamples) >= limits.counterexamples
         halt = failed or outcome.stuck > limits.stuck or outcome.boxes > most_boxes
+        halt |= outcome.slivers > limits.slivers
         if limits.clock.gives_up and outcome.boxes > estimate_at and not outcome.counterexamples:
             estimate_at, seconds = float("inf"), limits.deadline - limits.clock.now()
             to_go = estimate_boxes(task) / ranks.count() - outcome.boxes
@@ -171,7 +173,9 @@ def branch_and_bound(
             outcome.drawn += task.states(_outlines(done)).tolist()
         if not len(boxes):
             continue
-        halves, tiny = task.split(boxes, blame, limits.finest)
+        narrowest = ((boxes[:, 1] - boxes[:, 0]) * task.weights).amin(-1)
+        outcome.slivers += int((narrowest < _SLIVER).sum())
+        halves, tiny = task.split(boxes, blame)
         stack += [halves] if len(halves) else []
         if tiny.any():
             outcome.stuck += int(tiny.sum())

@@ -50,10 +50,10 @@ class Prover:
         barrier: Barrier,
         geometry: Geometry,
         clock: WallClock | None = None,
-        finest: float = 0.0,
+        slivers: float = float("inf"),
     ) -> None:
-        """Condition 3 stops at a box whose side to halve is only `finest` of half of S."""
-        self.clock, self.finest = clock or WallClock(), finest
+        """The proof of condition 3 stops after that many `slivers`, which are very narrow boxes."""
+        self.clock, self.slivers = clock or WallClock(), slivers
         self.barrier, self.geometry, shape = barrier, geometry, barrier.architecture
         self.claims = [Claim(barrier, geometry.problem, piece) for piece in range(shape.pieces)]
         self.refuter, states = Refuter(barrier, geometry, self.claims), len(shape.states)
@@ -124,9 +124,8 @@ class Prover:
             if outcome.stuck and not outcome.counterexamples and effort.condition != LOOP:
                 box_deadline = box_deadline or self.clock.now() + box_seconds
                 deadline = min(effort.limits.deadline, box_deadline)
-                limits = dataclasses.replace(effort.limits, deadline=deadline)
-                if self.finest and effort.condition == BARRIER:
-                    limits = dataclasses.replace(limits, finest=self.finest, stuck=0)
+                slivers = self.slivers if effort.condition == BARRIER else float("inf")
+                limits = dataclasses.replace(effort.limits, deadline=deadline, slivers=slivers)
                 outcome = prover.prove(effort, limits)
             parts.append(outcome)
             if sum(len(part.counterexamples) for part in parts) >= effort.limits.counterexamples:

@@ -44,8 +44,7 @@ CONDITION_NAMES = {INITIAL: "initial", CONSTRAINT: "constraint", BARRIER: "barri
 _PROVED = "all three conditions hold at every state"
 PROVED_SHIELD = "once a call of the shield is ok, the true state stays in X and all calls are ok"
 _FINAL_EFFORT = 16  # of the search on which `sampled` rests
-# Of half of S. Where boxes must be finer, the margin is about 0, and they run to many millions.
-_FINEST_PROVISIONAL = 2.0**-12
+_MOST_SLIVERS = 10_000  # a spike or a jump in f takes fewer; a margin of about 0 takes millions
 
 
 @dataclass
@@ -111,8 +110,8 @@ class Verifier:
         """If `is_provisional`, training can go on. That mends a thin margin sooner than a proof."""
         self.barrier, self.geometry, self.settings, self.key = barrier, geometry, settings, key
         require_policy(barrier, geometry.problem)
-        self.prover = Prover(barrier, geometry, clock, is_provisional * _FINEST_PROVISIONAL)
-        self.unfinished = Unfinished()
+        slivers = _MOST_SLIVERS if is_provisional else float("inf")
+        self.prover, self.unfinished = Prover(barrier, geometry, clock, slivers), Unfinished()
         if settings.enabled:
             self.prover.prepare()
         self.result = blank_verdict(geometry)
@@ -157,7 +156,7 @@ class Verifier:
                     return self._refuted(condition, outcome.counterexample)
             if proof.proved and self.geometry.escape.certain:
                 return self._end("proved", PROVED_SHIELD if LOOP in proof.outcomes else _PROVED)
-            if self.prover.finest and (thin := proof.outcomes[BARRIER]).stuck:
+            if (thin := proof.outcomes[BARRIER]).slivers > self.prover.slivers and not thin.proved:
                 result.condition, result.counterexamples = BARRIER, thin.rest[:2]
                 return self._end("unknown", "a margin is too thin for a short proof")
         return self._unproved_shield() if self.geometry.problem.loop else self._sample(trial)

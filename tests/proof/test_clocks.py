@@ -62,15 +62,15 @@ def test_the_estimate_of_a_proof_starts_from_the_boxes_that_the_proof_does():
     assert estimate_boxes(task) == pytest.approx(outcome.boxes, rel=0.05)
 
 
-@pytest.mark.parametrize(("gap", "while_training"), [(1e-2, "proved"), (1e-11, "unknown")])
+@pytest.mark.parametrize(("gap", "while_training"), [(1e-2, "proved"), (3e-9, "unknown")])
 def test_a_margin_of_about_zero_goes_back_to_training_with_its_place(gap, while_training):
-    """W = 1 - x^2 rises at x = 1 by 2 `gap`, which is its least margin by far."""
-    subject = problem({"x": f"-x*({gap} + abs(x - 1) + sin(50*(x - 1))/100)"})
+    """W = 1 - x^2 - y^2 has the margin 2 `gap` all along the right half of its boundary."""
+    inward = f"({gap} + max(0, -x) + 1 - (x^2 + y^2)^2)"
+    subject = problem({"x": f"-x*{inward} - y", "y": f"-y*{inward} + x"})
     barrier, geometry = ball_barrier(subject).barrier, Geometry(subject)
-    provisional, final = (
-        Verifier(barrier, geometry, ProofSettings(), 0, is_provisional=each).decide()
-        for each in (True, False)
+    verdict = Verifier(barrier, geometry, ProofSettings(), 0, is_provisional=True).decide()
+    assert verdict.verdict == while_training
+    assert verdict.is_valid or verdict.counterexamples
+    assert all(
+        x > 0 and math.hypot(x, y) == pytest.approx(1, abs=1e-3) for x, y in verdict.counterexamples
     )
-    assert (provisional.verdict, final.verdict) == (while_training, "proved")
-    assert all(state == pytest.approx([1], abs=1e-2) for state in provisional.counterexamples)
-    assert provisional.is_valid or provisional.counterexamples
