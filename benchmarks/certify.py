@@ -6,6 +6,7 @@ With KEEP_RUNS=DIR in the environment, the run folders are copied there. With JO
 at a time, each on one thread. With BASELINE=COMMIT, each run is also made with that commit's code.
 """
 
+import compileall
 import json
 import os
 import shutil
@@ -123,6 +124,8 @@ def main(*words):
     ratios, has_failed = [], False
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(jobs) as pool:
         codes = [ROOT, checkout(commit, folder)] if commit else [ROOT]
+        for code in codes:  # as an installation does, or each run would compile all the source
+            compileall.compile_dir(Path(code, "frtcbf"), quiet=1)
         groups = [
             [
                 pool.submit(train, target, seed, overrides, code)
