@@ -1,18 +1,31 @@
 """The optimisers and their schedule."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 from pytorch_optimizer import SOAP
+from torch import Tensor
 
 
-def make_optimizer(
-    parameters: Iterable[torch.Tensor], name: str, rate: float
-) -> torch.optim.Optimizer:
+class _SmallSOAP(SOAP):
+    """The library's steps by plain matrix products. On small layers `tensordot` is all overhead."""
+
+    def project(
+        self, grad: Tensor, state: Any, project_type: str = "forward", **more: Any
+    ) -> Tensor:
+        if grad.dim() > 2 or not all(map(torch.is_tensor, state["Q"])):
+            return super().project(grad, state, project_type=project_type, **more)
+        for basis in state["Q"]:
+            grad = grad.t() @ (basis if project_type == "forward" else basis.t())
+        return grad
+
+
+def make_optimizer(parameters: Iterable[Tensor], name: str, rate: float) -> torch.optim.Optimizer:
     if name == "adam":
         return torch.optim.Adam(parameters, lr=rate)
     # The hinges end up tiny, and so do their gradients; the usual epsilon would drown them.
-    return SOAP(parameters, lr=rate, weight_decay=0, precondition_1d=True, eps=1e-12)
+    return _SmallSOAP(parameters, lr=rate, weight_decay=0, precondition_1d=True, eps=1e-12)
 
 
 def cycle(step: int, steps: int, ramp: int = 30) -> float:

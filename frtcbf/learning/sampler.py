@@ -17,7 +17,7 @@ from frtcbf.learning.backup import Backup
 from frtcbf.learning.conditions import BAND, CROWD, RENEWAL, SHARING, TURNOVER, Conditions
 from frtcbf.learning.plan import sizing
 from frtcbf.learning.settings import SamplerSettings
-from frtcbf.proof.descent import Landscape, descend, twins
+from frtcbf.proof.descent import Landscape, descend, neighbours, twins
 from frtcbf.proof.search import BARRIER, CONSTRAINT, INITIAL, LOOP
 from frtcbf.support import ranks
 from frtcbf.support.tensors import Random, in_chunks
@@ -204,8 +204,9 @@ class Sampler:
         state["seeds"] = x[torch.cat([worst_recalled[: new // 4], worst[: new // 2]])]
         others = torch.arange(len(rows), len(x), device=x.device)
         chosen = torch.cat([worst[: 1 + fresh // 4], worst_recalled[: len(recalled) // 2], others])
-        scaled = x[chosen] @ conditions.to_ball
-        crowds = torch.cdist(scaled, scaled).lt_(CROWD).sum(-1, keepdim=True).clamp(min=1)
+        crowds = (
+            neighbours(x[chosen] @ conditions.to_ball, CROWD).sum(-1, keepdim=True).clamp(min=1)
+        )
         weights = weights[chosen] * crowds**-SHARING / len(chosen)
         if acceptance is None:
             acceptance = (depth[: len(boundary)].abs() < BAND).to(x).mean()

@@ -143,6 +143,15 @@ def spread_of(x: Tensor, floor: Tensor) -> Tensor:
     return 2 * factor.T * scale
 
 
+def neighbours(x: Tensor, radius: float) -> Tensor:
+    """1 for each pair of rows that lie so near, else 0. It spares the roots of `torch.cdist`."""
+    squares = x.square().sum(-1, keepdim=True)
+    ones = torch.ones_like(squares)
+    return (torch.cat([-2 * x, squares, ones], -1) @ torch.cat([x, ones, squares], -1).T).lt_(
+        radius**2
+    )
+
+
 def twins(x: Tensor, radius: float) -> Tensor:
     """Which rows lie near to an earlier one."""
-    return torch.cdist(x, x).lt_(radius).tril_(-1).sum(-1) > 0  # twice as fast as on booleans
+    return neighbours(x, radius).tril_(-1).sum(-1) > 0  # twice as fast as on booleans

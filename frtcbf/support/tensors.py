@@ -148,7 +148,7 @@ class Random:
         return torch.randint(below, (count,), generator=self.generator, device=self.device)
 
     def choice(self, rows: Tensor, count: int) -> Tensor:
-        return rows[self.indices(len(rows), count)]
+        return rows.index_select(0, self.indices(len(rows), count))
 
     def between(self, low: Sequence[float], high: Sequence[float], count: int) -> Tensor:
         share = self.uniform(count, len(low))

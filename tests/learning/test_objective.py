@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 import torch
 from helpers import ball_barrier, named_problem, problem, random_barrier, sampler_for, tensor
+from pytorch_optimizer import SOAP
 from scipy.stats import kstest
 
 from frtcbf.learning import losses
 from frtcbf.learning.objective import Objective
+from frtcbf.learning.optimizers import make_optimizer
 from frtcbf.learning.plan import Schedule
 from frtcbf.support.tensors import Random
 
@@ -137,3 +139,17 @@ def test_a_hunt_finds_a_narrow_fault_and_no_other(height):
     faults = sampler.state["counterexamples"]
     assert len(faults) >= bool(height)
     assert ((faults - tensor([0.6, 0.8])).norm(dim=-1) < 0.05).all()
+
+
+def test_the_optimiser_takes_the_steps_of_the_librarys_soap():
+    shapes, ends = [(5,), (1,), (4, 7), (1, 6), (2, 3, 4)], []
+    options = {"lr": 0.1, "weight_decay": 0, "precondition_1d": True, "eps": 1e-12}
+    for make in (lambda w: make_optimizer(w, "soap", 0.1), lambda w: SOAP(w, **options)):
+        random = Random("soap")
+        optimizer = make(weights := [random.normal(*shape) for shape in shapes])
+        for _ in range(25):
+            for weight in weights:
+                weight.grad = weight + random.normal(*weight.shape)
+            optimizer.step()
+        ends.append(torch.cat([weight.flatten() for weight in weights]))
+    assert torch.allclose(*ends, atol=1e-6)
