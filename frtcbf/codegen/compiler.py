@@ -15,6 +15,7 @@ from pathlib import Path
 import torch
 
 _TIMEOUT = 120
+Keep = Callable[[Path], None] | None  # is shown the built file, before that is deleted
 
 
 class NoLibrary(Exception):
@@ -22,15 +23,19 @@ class NoLibrary(Exception):
 
 
 def build_library(
-    sources: Mapping[str, str], flags: Sequence[str], *, for_this_cpu: bool = False
+    sources: Mapping[str, str],
+    flags: Sequence[str],
+    *,
+    for_this_cpu: bool = False,
+    keep: Keep = None,
 ) -> ctypes.CDLL:
     """`sources` are texts by file name. The compiler is $CC, or else cc."""
     name = os.environ.get("CC", "cc")
     try:
         if for_this_cpu:  # not every compiler knows -march=native
             with contextlib.suppress(subprocess.CalledProcessError):
-                return _build(name, sources, [*flags, "-march=native"])
-        return _build(name, sources, flags)
+                return _build(name, sources, [*flags, "-march=native"], keep)
+        return _build(name, sources, flags, keep)
     except FileNotFoundError:
         cause = f"the C compiler {name!r} was not found; install GCC or Clang, or set CC"
     except subprocess.CalledProcessError as error:
@@ -42,7 +47,9 @@ def build_library(
     raise NoLibrary(cause)
 
 
-def _build(compiler: str, sources: Mapping[str, str], flags: Sequence[str]) -> ctypes.CDLL:
+def _build(
+    compiler: str, sources: Mapping[str, str], flags: Sequence[str], keep: Keep
+) -> ctypes.CDLL:
     units = [name for name in sources if name.endswith(".c")]
     command = [*shlex.split(compiler), *flags, "-fno-fast-math", "-shared", "-fPIC", *units]
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
@@ -55,16 +62,30 @@ def _build(compiler: str, sources: Mapping[str, str], flags: Sequence[str]) -> c
             capture_output=True,
             timeout=_TIMEOUT,
         )
+        if keep:
+            keep(Path(folder, "library.so"))
         return ctypes.CDLL(str(Path(folder, "library.so")))
 
 
 def compile_library(
-    sources: Mapping[str, str], flags: Sequence[str], *, for_this_cpu: bool = False
+    sources: Mapping[str, str],
+    flags: Sequence[str],
+    *,
+    for_this_cpu: bool = False,
+    keep: Keep = None,
 ) -> ctypes.CDLL | None:
     """For callers whose slower way gives the same result, so that the cause does not matter."""
     with contextlib.suppress(NoLibrary):
-        return build_library(sources, flags, for_this_cpu=for_this_cpu)
+        return build_library(sources, flags, for_this_cpu=for_this_cpu, keep=keep)
     return None
+
+
+def describe_target() -> bytes:
+    """The compiler's own macros, which name its version and the instructions of this CPU."""
+    command = [*shlex.split(os.environ.get("CC", "cc")), "-march=native", "-dM", "-E", "-xc", "-"]
+    return subprocess.run(
+        command, input=b"", check=True, capture_output=True, timeout=_TIMEOUT
+    ).stdout
 
 
 def templates(package: str) -> dict[str, str]:

@@ -13,7 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from frtcbf.codegen.compiler import compile_library, templates
+from frtcbf.codegen.cache import cached_library
+from frtcbf.codegen.compiler import templates
 from frtcbf.codegen.instructions import OPERATIONS, TILE
 from frtcbf.codegen.scalar_graph import ZERO, ScalarGraph
 from frtcbf.codegen.tracing import Tracer, Untraceable
@@ -26,7 +27,7 @@ def _library(dtype: torch.dtype) -> ctypes.CDLL | None:
     real, name = ("double", "x") if dtype == torch.float64 else ("float", "x##f")
     flags = ["-std=gnu11", "-O2", "-ffp-contract=fast", "-fno-math-errno", f"-DREAL={real}"]
     flags += [f"-DNAME(x)={name}", f"-DOPERATIONS={','.join(OPERATIONS).upper()}", f"-DTILE={TILE}"]
-    return compile_library(templates("frtcbf.codegen"), flags, for_this_cpu=True)
+    return cached_library(templates("frtcbf.codegen"), flags)
 
 
 def _as_tuple(result: Any) -> tuple[Tensor, ...]:

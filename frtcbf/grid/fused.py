@@ -10,7 +10,8 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from frtcbf.codegen.compiler import compile_library, in_threads, templates
+from frtcbf.codegen.cache import cached_library
+from frtcbf.codegen.compiler import in_threads, templates
 from frtcbf.grid.flow import Flow
 
 Role = IntEnum("Role", "SPEED DRIFT GAIN END_CONTROL END_PUSH END_NODE END_CANDIDATE", start=0)
@@ -23,7 +24,7 @@ def _library(dtype: torch.dtype, axes: int, scheme: str) -> ctypes.CDLL | None:
     real = "double" if dtype == torch.float64 else "float"
     sizes = [f"-DREAL={real}", f"-DAXES={axes}", f"-DWENO={int(scheme == 'weno5')}"]
     flags = ["-std=gnu11", "-O2", "-ffp-contract=fast", "-fno-math-errno", *sizes]
-    return compile_library(templates("frtcbf.grid"), flags, for_this_cpu=True)
+    return cached_library(templates("frtcbf.grid"), flags)
 
 
 class _Grid(ctypes.Structure):
