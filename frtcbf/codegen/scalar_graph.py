@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from frtcbf.codegen.instructions import TILE, Instruction, assemble
 
 _T = TypeVar("_T")
+_Tiled = dict[int, Instruction | None]  # one node of a tile stands for it, and the others drop out
 ZERO, ONE = 0, 1  # the nodes of those numbers
 
 
@@ -99,50 +101,45 @@ class ScalarGraph:
         for place, total in enumerate(totals):
             pairs = enumerate(self._products(total))  # numbered, since two may be the same
             roots += [self.node("total", (place, count), *pair) for count, pair in pairs]
-        return assemble(self._in_tiles(self._in_order(roots)))
+        order = self._in_order(roots)
+        tiled = self._tiled_dots(order) | self._tiled_totals(order)
+        steps = (tiled[index] if index in tiled else self._alone(index) for index in order)
+        return assemble([step for step in steps if step])
 
-    def _in_tiles(self, order: list[int]) -> list[Instruction]:
-        """A layer's products go together, TILE outputs at a time, so that each load serves many."""
-        layers: dict[tuple[int, ...], list[int]] = defaultdict(list)
-        partners: dict[int, list[int]] = defaultdict(list)
-        nodes, steps = self.nodes, dict[int, Instruction | None]()
+    def _tiled_dots(self, order: list[int]) -> _Tiled:
+        """A layer's outputs have the same sources, so one load of each can serve a whole tile."""
+        nodes, layers, tiled = self.nodes, defaultdict(list), _Tiled()
         for index in order:
-            node = nodes[index]
-            if node[0] == "dot":
-                layers[node[2:]].append(index)
-            elif node[0] == "total":
-                partners[node[2]].append(index)
+            if nodes[index][0] == "dot":
+                layers[nodes[index][2:]].append(index)
         for sources, dots in layers.items():
             for tile in _whole_tiles(dots):
-                weights = [
-                    place for row in zip(*(nodes[d][1] for d in tile), strict=True) for place in row
-                ]
-                steps |= dict.fromkeys(tile)
-                steps[tile[0]] = Instruction("dots", tile, sources, weights)
-        gradients: dict[tuple[int, ...], list[list[int]]] = defaultdict(list)
-        for totals in partners.values():
-            for row in _whole_tiles(totals):
-                gradients[tuple(nodes[total][3] for total in row)].append(row)
-        position = {index: at for at, index in enumerate(order)}
-        for right, rows in gradients.items():
+                by_source = zip(*(nodes[dot][1] for dot in tile), strict=True)
+                step = Instruction("dots", tile, sources, list(chain(*by_source)))
+                tiled |= dict.fromkeys(tile) | {tile[0]: step}
+        return tiled
+
+    def _tiled_totals(self, order: list[int]) -> _Tiled:
+        """The gradient of a layer's weights is an outer product, which is cut into squares."""
+        nodes, by_left, by_right, tiled = self.nodes, defaultdict(list), defaultdict(list), _Tiled()
+        position = {index: at for at, index in enumerate(order) if nodes[index][0] == "total"}
+        for index in position:
+            by_left[nodes[index][2]].append(index)
+        for row in chain(*map(_whole_tiles, by_left.values())):
+            by_right[tuple(nodes[total][3] for total in row)].append(row)
+        for right, rows in by_right.items():
             for square in _whole_tiles(rows):
-                members, left = (
-                    [t for row in square for t in row],
-                    [nodes[row[0]][2] for row in square],
-                )
-                places = [nodes[total][1][0] for total in members]
-                steps |= dict.fromkeys(members)
-                last = max(members, key=position.__getitem__)
-                steps[last] = Instruction("totals", (), (*left, *right), places)
-        found = (steps[index] if index in steps else self._alone(index) for index in order)
-        return [step for step in found if step]
+                totals, left = list(chain(*square)), [nodes[row[0]][2] for row in square]
+                places = [nodes[total][1][0] for total in totals]
+                step = Instruction("totals", (), (*left, *right), places)
+                tiled |= dict.fromkeys(totals) | {max(totals, key=position.__getitem__): step}
+        return tiled
 
     def _alone(self, index: int) -> Instruction:
         operation, first, *_ = node = self.nodes[index]
         if operation in ("output", "total"):
-            return Instruction(
-                operation, (), node[2:], first if operation == "output" else first[:1]
-            )
+            place = first if operation == "output" else first[:1]
+            return Instruction(operation, (), node[2:], place)
         sources = self._operands(node)
         numbers = first if operation == "dot" else () if sources else node[1:]
         return Instruction(operation, (index,), sources, numbers)

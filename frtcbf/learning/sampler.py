@@ -204,10 +204,8 @@ class Sampler:
         state["seeds"] = x[torch.cat([worst_recalled[: new // 4], worst[: new // 2]])]
         others = torch.arange(len(rows), len(x), device=x.device)
         chosen = torch.cat([worst[: 1 + fresh // 4], worst_recalled[: len(recalled) // 2], others])
-        crowds = (
-            neighbours(x[chosen] @ conditions.to_ball, CROWD).sum(-1, keepdim=True).clamp(min=1)
-        )
-        weights = weights[chosen] * crowds**-SHARING / len(chosen)
+        crowds = neighbours(x[chosen] @ conditions.to_ball, CROWD).sum(-1, keepdim=True)
+        weights = weights[chosen] * crowds.clamp(min=1) ** -SHARING / len(chosen)
         if acceptance is None:
             acceptance = (depth[: len(boundary)].abs() < BAND).to(x).mean()
         return x[chosen], controls[chosen], weights, acceptance

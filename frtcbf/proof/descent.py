@@ -147,9 +147,8 @@ def neighbours(x: Tensor, radius: float) -> Tensor:
     """1 for each pair of rows that lie so near, else 0. It spares the roots of `torch.cdist`."""
     squares = x.square().sum(-1, keepdim=True)
     ones = torch.ones_like(squares)
-    return (torch.cat([-2 * x, squares, ones], -1) @ torch.cat([x, ones, squares], -1).T).lt_(
-        radius**2
-    )
+    left, right = torch.cat([-2 * x, squares, ones], -1), torch.cat([x, ones, squares], -1)
+    return (left @ right.T).lt_(radius**2)
 
 
 def twins(x: Tensor, radius: float) -> Tensor:

@@ -35,7 +35,7 @@ _CREASED = 0.002  # the share of the boundary on a crease that calls for two pie
 _FALL = 0.15
 _ONE_SIDED = 0.6  # of the kernel; about what a single smooth piece keeps of one with a crease
 _SOFTNESS = 0.04  # of a soft minimum, as a distance
-_NEARLY_ALL = 0.8  # of X; policies save no more, as their controls are weakened to suit the step
+_NEARLY_ALL = 0.8  # of X; policies lose a little of it, as their controls are weakened
 _SECOND_BEST = 0.2  # a policy is followed closely where its target is this near to the best
 
 
@@ -197,9 +197,7 @@ def policy_guide(
     extent, domain, count = policies.extent, policies.problem.domain, _SAMPLES // 4
 
     # A vehicle that stops at once has X for its kernel, which is far smoother than any rollout.
-    stops_at_once = (
-        ahead is not None and policies.is_nimble and policies.saved_share() > _NEARLY_ALL
-    )
+    stops_at_once = ahead and policies.is_nimble and policies.saved_share() > _NEARLY_ALL
 
     def value_by(margin: float, softness: float) -> Level:
         inset = _inset(extent, initial, margin)
