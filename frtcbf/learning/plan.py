@@ -163,7 +163,7 @@ def next_attempt(
     tries = row.large_tries if settings.grows else needs_guide and not row.is_sparse
     if can_guide and len(guided) < max(tries, start == "rollout"):
         return _guided(guided, problem, settings)
-    lacks_small = problem.has_initial and not {*VALID_VERDICTS} & {*small}
+    lacks_small = problem.has_initial and not wanted & {*small}
     if lacks_small and len(small) < (len(_LADDER) if valid else row.small_tries):
         return _small(len(small), problem, settings)
     can_add = not problem.has_initial or (valid is not None and not valid.hidden)

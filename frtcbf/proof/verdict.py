@@ -112,6 +112,7 @@ class Verifier:
         require_policy(barrier, geometry.problem)
         slivers = _MOST_SLIVERS if is_provisional else float("inf")
         self.prover, self.unfinished = Prover(barrier, geometry, clock, slivers), Unfinished()
+        self.is_provisional = is_provisional
         if settings.enabled:
             self.prover.prepare()
         self.result = blank_verdict(geometry)
@@ -156,8 +157,8 @@ class Verifier:
                     return self._refuted(condition, outcome.counterexample)
             if proof.proved and self.geometry.escape.certain:
                 return self._end("proved", PROVED_SHIELD if LOOP in proof.outcomes else _PROVED)
-            if (thin := proof.outcomes[BARRIER]).slivers > self.prover.slivers and not thin.proved:
-                result.condition, result.counterexamples = BARRIER, thin.rest[:2]
+            if self.is_provisional and (thin := _too_thin(proof)):
+                result.condition, result.counterexamples = thin, proof.outcomes[thin].rest[:2]
                 return self._end("unknown", "a margin is too thin for a short proof")
         return self._unproved_shield() if self.geometry.problem.loop else self._sample(trial)
 
@@ -297,6 +298,14 @@ class Verifier:
 
 
 Judge = Verifier  # its name in release 0.1
+
+
+def _too_thin(proof: Proof) -> int | None:
+    """The condition whose margin is to blame. One that outlasts condition 3, the dearest, is."""
+    outcomes = proof.outcomes
+    if not outcomes[BARRIER].proved:
+        return BARRIER if outcomes[BARRIER].slivers > _MOST_SLIVERS else None
+    return next((key for key in (INITIAL, CONSTRAINT) if not outcomes[key].proved), None)
 
 
 def _summary(proof: Proof) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from frtcbf import ProofSettings
 from frtcbf.problem.geometry import Geometry
 from frtcbf.proof.branching import Limits, Task, branch_and_bound, estimate_boxes
 from frtcbf.proof.clocks import WorkClock
+from frtcbf.proof.search import INITIAL
 from frtcbf.proof.verdict import Verifier
 
 BOX_SECONDS = 1e-6
@@ -74,3 +75,17 @@ def test_a_margin_of_about_zero_goes_back_to_training_with_its_place(gap, while_
     assert all(
         x > 0 and math.hypot(x, y) == pytest.approx(1, abs=1e-3) for x, y in verdict.counterexamples
     )
+
+
+def test_so_does_a_start_that_is_harder_to_prove_than_the_dynamics():
+    subject = problem({"x": "-x", "y": "-y"}, "x^2 + y^2 <= 0.999*(sin(9*x)^2 + cos(9*x)^2)")
+    parts = (
+        ball_barrier(subject).barrier,
+        Geometry(subject),
+        ProofSettings(seconds=1e-3, batch=16),
+        0,
+    )
+    verdict = Verifier(*parts, WorkClock(math.inf), is_provisional=True).decide()
+    assert (verdict.verdict, verdict.condition) == ("unknown", INITIAL)
+    assert verdict.proof["barrier"]["proved"]
+    assert verdict.counterexamples
