@@ -61,7 +61,7 @@ _SMALL_FIT = 150  # steps, for the paper's head or a backup policy, which cannot
 _FIT_RATE, _REPAIR_RATE, _REFINEMENT_RATE = 3.0, 0.6, 0.15
 _SMALL_REFINEMENT_RATE = 0.3  # more than a large set's, as its repair is at the full rate too
 _LAST_GUIDE_WEIGHT = 0.02  # of the repair
-_SMALL_GUIDE_WEIGHT = 1e-3  # an ellipsoid is only a first guess, which W must be free to leave
+_SMALL_GUIDE_WEIGHT = 1e-3  # an ellipsoid is only a first guess, but with no pull the set shrinks
 # Over all refinements, the guide's weight falls and the margin grows by these factors.
 _LETTING_GO, _STRICTER = 81.0, 2.85
 
@@ -128,7 +128,9 @@ class Attempt:
             return Schedule(_FIT_RATE * max(share, 0.2))
         if self.kind == "small":
             rate = 1.0 if phase == 1 else _SMALL_REFINEMENT_RATE / (phase - 1)
-            return Schedule(rate * share, _SMALL_GUIDE_WEIGHT)
+            # A network added to the ellipsoid is there to leave it, and any pull holds it back.
+            is_free = self.hidden and not self.ends[0]
+            return Schedule(rate * share, 0.0 if is_free else _SMALL_GUIDE_WEIGHT)
         if phase == 1:
             faded = min(1.0, 1.25 * self.annealing * done)
             return Schedule(_REPAIR_RATE * share, _LAST_GUIDE_WEIGHT**faded)
