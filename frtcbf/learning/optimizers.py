@@ -3,13 +3,16 @@
 from collections.abc import Iterable
 from typing import Any
 
+import pytorch_optimizer
 import torch
-from pytorch_optimizer import SOAP
 from torch import Tensor
 
 
-class _SmallSOAP(SOAP):
-    """The library's steps by plain matrix products. On small layers `tensordot` is all overhead."""
+class SOAP(pytorch_optimizer.SOAP):
+    """The library's steps by plain matrix products. On small layers `tensordot` is all overhead.
+
+    Keep the name: Lightning's LearningRateMonitor makes the metric `lr-SOAP` from it.
+    """
 
     def project(
         self, grad: Tensor, state: Any, project_type: str = "forward", **more: Any
@@ -25,7 +28,7 @@ def make_optimizer(parameters: Iterable[Tensor], name: str, rate: float) -> torc
     if name == "adam":
         return torch.optim.Adam(parameters, lr=rate)
     # The hinges end up tiny, and so do their gradients; the usual epsilon would drown them.
-    return _SmallSOAP(parameters, lr=rate, weight_decay=0, precondition_1d=True, eps=1e-12)
+    return SOAP(parameters, lr=rate, weight_decay=0, precondition_1d=True, eps=1e-12)
 
 
 def cycle(step: int, steps: int, ramp: int = 30) -> float:
