@@ -3,8 +3,6 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from frtcbf.support.moved import keep_old_paths
-
 if TYPE_CHECKING:
     from frtcbf.barrier.cbf import CBF
     from frtcbf.control.cautions import FilterWarning
@@ -27,7 +25,6 @@ if TYPE_CHECKING:
     from frtcbf.support.errors import FrtcbfError, InputError
 
 __version__ = "0.2.0"
-keep_old_paths()
 
 # Imported on first use: a robot that loads a barrier should not wait for Lightning.
 _HOMES = {

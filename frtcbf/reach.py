@@ -9,8 +9,6 @@ def reach(config: Config) -> int:
     from frtcbf.cli.problems import chosen_problem
     from frtcbf.grid.settings import GridSettings
     from frtcbf.grid.solver import GridWarning, solve
-    from frtcbf.problem.review import ProblemWarning
-    from frtcbf.problem.update_rules import ADVICE, looks_like_update
     from frtcbf.report.drawing import save
     from frtcbf.report.grid_plots import TITLES, value_figure
     from frtcbf.report.summary import as_text
@@ -18,11 +16,11 @@ def reach(config: Config) -> int:
     from frtcbf.support.options import updated
 
     problem, settings = chosen_problem(config), updated(GridSettings(), config["grid"], "grid.")
-    if looks_like_update(problem):
-        warnings.warn(f"system.dynamics: {ADVICE}", ProblemWarning, stacklevel=1)
     folder = output_folder(config, "run_dir")
     if folder is not None:
-        refuse_overwrite(*(folder / name for name in ("value.npz", "result.json")), key="run_dir")
+        refuse_overwrite(
+            *(folder / name for name in ("value.npz", "value.png", "result.json")), key="run_dir"
+        )
         require_writable(folder)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", GridWarning)  # they are printed below

@@ -3,6 +3,7 @@
 from frtcbf.cli.application import Config, output_folder, paths, required_path, run_command
 
 FORMAT_VERSION = 1
+_FILES = ("simulation.json", "trajectories.npz", "rollouts.png", "rollouts.gif", "robot.gif")
 _TUBE_ROLLOUTS = 50  # by default, since each of their calls takes a millisecond or more
 
 
@@ -59,7 +60,7 @@ def simulate(config: Config) -> int:
         simulation = (ShieldSimulation if loop else Simulation)(cbf := fixed[0], settings)
     caveat = " ".join(filter(None, (each.problem.caveat for each in fixed)))
     folder = output_folder(config, "out") or new_folder(cbf.problem.name, "simulate_")
-    refuse_overwrite(folder / "simulation.json", folder / "trajectories.npz", key="out")
+    refuse_overwrite(*(folder / name for name in _FILES), key="out")
     require_writable(folder)
     runs = {"filtered": simulation.run(True, True), "unfiltered": simulation.run(False, True)}
     if isinstance(simulation, ShieldSimulation):

@@ -15,10 +15,12 @@ def train(config: Config) -> int:
     from frtcbf.support.files import LOG_ROOT, folder_name
     from frtcbf.support.options import checked, updated
 
-    problem = chosen_problem(config)
+    is_requeued = bool(int(os.environ.get("SLURM_RESTART_COUNT", "0")))
+    resume = checked(config["resume"], bool, "resume")
+    problem = chosen_problem(config, may_be_stored=resume or is_requeued)
     own = (*PROBLEM_KEYS, "run_dir", "resume", "fail_if_invalid")
     settings = updated(Settings(), {key: value for key, value in config.items() if key not in own})
-    folder, resume = output_folder(config, "run_dir"), checked(config["resume"], bool, "resume")
+    folder = output_folder(config, "run_dir")
     fails = checked(config["fail_if_invalid"], bool, "fail_if_invalid")
     # With resume=true, a job takes the problem's latest run, which an earlier job may have begun.
     if folder is None and "SLURM_JOB_ID" in os.environ and not resume:
@@ -29,13 +31,12 @@ def train(config: Config) -> int:
             / folder_name(problem.name)
             / f"slurm_{folder_name(os.environ['SLURM_JOB_ID'])}_{asked}"
         )
-    resume = resume or bool(int(os.environ.get("SLURM_RESTART_COUNT", "0")))
 
     load_for_good("frtcbf.runs.fit")
     from frtcbf.runs.fit import fit
     from frtcbf.runs.wandb_logger import sync_command
 
-    run = fit(problem, run_dir=folder, resume=resume, settings=settings)
+    run = fit(problem, run_dir=folder, resume=resume or is_requeued, settings=settings)
     if is_first_process():
         files = ("files", f"{run.run_dir} (report.html, cbf.safetensors, result.json)")
         upload = [("to upload", command)] if (command := sync_command(run.run_dir)) else []

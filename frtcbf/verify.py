@@ -16,7 +16,7 @@ def verify(config: Config) -> int:
     from frtcbf.proof.settings import ProofSettings
     from frtcbf.proof.unfinished import usual_path
     from frtcbf.report.summary import as_text, describe_result
-    from frtcbf.shield.verdict import judge
+    from frtcbf.shield.verdict import judge, unserved
     from frtcbf.support import ranks, signals
     from frtcbf.support.cluster import cluster_device
     from frtcbf.support.files import write_json
@@ -40,7 +40,9 @@ def verify(config: Config) -> int:
     beside = usual_path(run if run.is_dir() else run.parent, cbf.barrier, problem)
     with signals.deferred():  # so that an interrupted proof is saved too
         going_on = config["checkpoint"] or beside, checked(config["resume"], bool, "resume")
-        verdict = judge(cbf, problem, settings, device, seed, True, *going_on, is_saved=bool(save))
+        verdict = judge(cbf, problem, settings, device, seed, True, *going_on)
+        if verdict.is_valid and not save:
+            verdict.unserved = unserved(cbf, problem, settings, device, seed, True)
         stopped_by = signals.received()
     if ranks.rank() == 0:
         result = verdict.to_result(problem) | {"changed": problem.differences(cbf.problem)}

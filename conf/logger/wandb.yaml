@@ -1,5 +1,5 @@
 mode: auto
-project: frtcbf
+project: null
 entity: null
 every: 10
 tensorboard: false

@@ -22,6 +22,7 @@ from frtcbf.symbolic.graph import JUMPS, KINKS, from_records, in_order, to_recor
 
 FORMAT_VERSION = 3  # version 2 has no backup policy, and version 1 no pieces or saturation either
 FILE_NAME = "cbf.safetensors"
+_LARGEST_FILE = 256_000_000  # the largest W that can be proved takes under a megabyte
 _TUBES = "tubes."  # before the names of the weights of their backups
 _KINDS = {".yaml": "a problem or a config", ".json": "a result or a problem", ".onnx": "an export"}
 
@@ -85,7 +86,7 @@ def write_barrier(
         about = about | {"tubes": packed}
     header = json.dumps(about | {"architecture": describe(barrier.architecture)})
     metadata = {
-        "format_version": str(FORMAT_VERSION if barrier.policy or backups else 2),  # more read 2
+        "format_version": str(FORMAT_VERSION),
         "frtcbf": header,
         "sha256": checksum(header, weights),
     }
@@ -119,6 +120,8 @@ def read_barrier(path: Path) -> tuple[Barrier, dict[str, Any]]:
 
     if not path.is_file():
         raise unreadable("does not exist; give the folder of a finished run, or its barrier file")
+    if path.stat().st_size > _LARGEST_FILE:
+        raise unreadable(f"is over {_LARGEST_FILE} bytes, which no barrier is; check the path")
     try:
         with safetensors.safe_open(path, "pt") as file:
             metadata = file.metadata() or {}

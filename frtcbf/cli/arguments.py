@@ -8,7 +8,9 @@ Paths are quoted, so that brackets, spaces and `$` in them stay text.
 import os
 import re
 
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
 
 from frtcbf.support.errors import InputError
 
@@ -67,11 +69,7 @@ def _is_list(value: str) -> bool:
 
 def _is_choice(value: str) -> bool:
     """Whether a value is one of Hydra's sweeps: `1,2`, `[0,1],[0,2]` or `range(1,4)`."""
-    if re.match(r"(range|choice|shuffle|sort)\(", value):
-        return True
-    depth = 0
-    for letter in value:
-        depth += (letter in "([{") - (letter in ")]}")
-        if letter == "," and depth == 0:
-            return True
-    return False
+    try:
+        return OverridesParser.create().parse_override(f"key={value}").is_sweep_override()
+    except HydraException:  # an expression such as max(a, b) is outside Hydra's grammar
+        return False

@@ -5,9 +5,11 @@ import os
 import textwrap
 from pathlib import Path
 
-from frtcbf.models.numbers import Numbers, Range
+from frtcbf.models.agreement import require_agreement
+from frtcbf.models.numbers import Range
+from frtcbf.models.reading import Compiled, compile_model
 from frtcbf.models.robot import Robot
-from frtcbf.problem.model import unbounded, with_numbers
+from frtcbf.problem.model import unbounded
 
 
 def _span(limits: Range) -> str:
@@ -23,9 +25,23 @@ def _quoted(text: str) -> str:
     return json.dumps(text, ensure_ascii=not text.isprintable())
 
 
+def _needed_locks(compiled: Compiled) -> dict[str, str]:
+    """The joints that must be held still, each with why. A follower is held through its leader."""
+    joints, needed = compiled.numbers.joints, {}
+    for feature in compiled.features:
+        for joint in (joints[index] for index in sorted(feature.joints or ())):
+            leader = joint.tie.leader if joint.tie else joints.index(joint)
+            if leader is not None:
+                needed[joints[leader].name] = _quoted(feature.what)[1:-1]
+    return needed
+
+
 def starter_for(model: Path, path: Path) -> tuple[str, list[str]]:
     """Its text, and lines that say what the model has and what it lacks."""
-    robot = Robot(Numbers.from_dict(with_numbers(str(model), Path())["numbers"]), {})
+    compiled = compile_model(model.expanduser(), str(model))
+    needed = _needed_locks(compiled)
+    robot = Robot(compiled.numbers, dict.fromkeys(needed, 0.0))
+    require_agreement(compiled, robot)
     file = model if model.is_absolute() else os.path.relpath(model.resolve(), path.resolve().parent)
     limits, lacking, bodies = robot.state_limits(), unbounded(robot), list(robot.places)
     driven = {robot.numbers.joints[each.joint].name for each in robot.actuators}
@@ -36,6 +52,15 @@ def starter_for(model: Path, path: Path) -> tuple[str, list[str]]:
         f"{'' if joint.name in driven else '; no actuator'}"
         for joint in robot.joints
     ]
+    joints += [
+        f"{link.joint.name}: follows {robot.states[state]}, so it has no state of its own"
+        for link, (state, _) in zip(robot.links, robot.ties, strict=True)
+        if link.joint.tie
+    ]
+    lock = [f"    # lock: {{{robot.joints[-1].name}: 0}}  # joints that are held still, and where"]
+    if needed:
+        lock = ["    lock:  # where to hold each still, since frtcbf cannot model what drives it"]
+        lock += [f"      {name}: TODO  # {cause}" for name, cause in needed.items()]
     controls = [f"{each.name}: {_span(each.limits)}" for each in robot.actuators]
     last, tip = robot.joints[-1].name, bodies[-1] if bodies else "BODY"
     lines = [
@@ -48,9 +73,10 @@ def starter_for(model: Path, path: Path) -> tuple[str, list[str]]:
         *(f"  #   {line}" for line in controls or ["none; the file has no actuator"]),
         "  model:",
         f"    file: {_quoted(str(file))}",
-        f"    # lock: {{{last}: 0}}  # joints that are held still, and where",
+        *lock,
         "    # push: 0.1  # the most that an unknown force or torque adds on each joint",
         f"    # payload: {{{tip}: [0, 0.5]}}  # an unknown mass at a body, in kg",
+        "    # contacts: ignore  # if parts touch in the start pose, and the robot moves as if not",
     ]
     for group, names in lacking.items():
         lines += [f"  {group}:  # the file has no bounds for these"] * bool(names)
@@ -71,6 +97,7 @@ def starter_for(model: Path, path: Path) -> tuple[str, list[str]]:
         f"  # error: {{{last}: 0.0005, {last}_speed: 0.005}}  # the most that a measurement is off",
     ]
     bounds = [f"bounds for {', '.join(names)}" for names in lacking.values() if names]
+    bounds += [f"where to lock {', '.join(needed)}"] * bool(needed)
     said = [
         *(f"joint      {line}" for line in joints),
         *(f"control    {line}" for line in controls),

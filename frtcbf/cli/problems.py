@@ -18,8 +18,13 @@ def shipped_problem(system: str, sets: str | None = None) -> Problem:
     return Problem(data)
 
 
-def chosen_problem(config: dict[str, Any], stored: Problem | None = None) -> Problem:
-    """From `problem=FILE`, `system=NAME` or else `stored`; then `sets=NAME`, then the overrides."""
+def chosen_problem(
+    config: dict[str, Any], stored: Problem | None = None, may_be_stored: bool = False
+) -> Problem:
+    """From `problem=FILE`, `system=NAME` or else `stored`; then `sets=NAME`, then the overrides.
+
+    It may have the faults of `stored`. If it `may_be_stored`, the caller judges its faults.
+    """
     path = Path(config["problem"]) if config.get("problem") else None
     lines: dict[str, int] = {}
     if path is not None:
@@ -36,7 +41,12 @@ def chosen_problem(config: dict[str, Any], stored: Problem | None = None) -> Pro
         for edit in edits:
             _apply(data, edit["key"], edit["value"])
     try:
-        return Problem(data, folder=path.parent if path else ".")
+        is_stored = may_be_stored or stored is not None
+        problem = Problem(data, folder=path.parent if path else ".", is_stored=is_stored)
+        for fault in problem.faults:
+            if stored and str(fault) not in map(str, stored.faults):
+                raise fault
+        return problem
     except InputError as error:
         edited = any(f"{error.key}.".startswith(f"{edit['key'].lstrip('+~')}.") for edit in edits)
         raise error if path is None or edited else locate(error, path, lines) from None
@@ -51,7 +61,7 @@ def _apply(data: dict[str, Any], marked_key: str, value: Any) -> None:
     for part in path:
         if (
             isinstance(container, dict)
-            and container.get(part) is None
+            and container.get(part) in (None, "")
             and (adds or has_model or part in ("system", "sets") or path[0] == "loop")
         ):
             container[part] = {}

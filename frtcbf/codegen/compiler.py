@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import os
 import shlex
+import shutil
 import subprocess
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
@@ -47,11 +48,27 @@ def build_library(
     raise NoLibrary(cause)
 
 
+def _words(compiler: str) -> list[str]:
+    """A path may have spaces, and on Windows backslashes, which POSIX would take for escapes."""
+    if shutil.which(compiler):
+        return [compiler]
+    return [word.strip('"') for word in shlex.split(compiler, posix=os.name != "nt")]
+
+
+def ieee_guards(precision: int) -> str:
+    """C that does not compile under flags which would void its claim."""
+    lines = templates("frtcbf.codegen")["ieee.h"].splitlines(keepends=True)
+    # The last line is about doubles, and in single precision there are none.
+    return "".join(lines if precision == 64 else lines[:-1])
+
+
 def _build(
     compiler: str, sources: Mapping[str, str], flags: Sequence[str], keep: Keep
 ) -> ctypes.CDLL:
     units = [name for name in sources if name.endswith(".c")]
-    command = [*shlex.split(compiler), *flags, "-fno-fast-math", "-shared", "-fPIC", *units]
+    command = [*_words(compiler), *flags, "-fno-fast-math", "-shared", "-fPIC"]
+    command += ["-include", "ieee.h", *units]  # since CC may bring flags of its own
+    sources = {**sources, "ieee.h": ieee_guards(64)}
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         for name, text in sources.items():
             Path(folder, name).write_text(text, encoding="utf-8")
@@ -82,7 +99,7 @@ def compile_library(
 
 def describe_target() -> bytes:
     """The compiler's own macros, which name its version and the instructions of this CPU."""
-    command = [*shlex.split(os.environ.get("CC", "cc")), "-march=native", "-dM", "-E", "-xc", "-"]
+    command = [*_words(os.environ.get("CC", "cc")), "-march=native", "-dM", "-E", "-xc", "-"]
     return subprocess.run(
         command, input=b"", check=True, capture_output=True, timeout=_TIMEOUT
     ).stdout

@@ -7,6 +7,7 @@ named `model` holds constants, which are compiled in. The functions below never 
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 Reals = list[float]
 Table = Sequence[float]  # is only read
@@ -23,6 +24,11 @@ def reals(count: int) -> Reals:
 def scratch(count: int) -> Reals:
     """For entries that are written before they are read, which spares C the zeroing."""
     return [NAN] * count
+
+
+def renew(model: Any, made: Any) -> None:
+    """Make an object as it was when new. All of its members must start as 0."""
+    made.__init__(model)
 
 
 def _total(function: Callable[..., float], overflow: float = NAN) -> Callable[..., float]:

@@ -31,6 +31,7 @@ _SIGNS = {
 }  # fmt: skip
 # As Python's, they give the first unless the second is surely beyond it.
 _EXTREMES = "static inline {0} {1}({0} a, {0} b) {{ return b {2} a ? b : a; }}"
+_FRAME = 256  # bytes for a function's scalars and saved registers; all of them also cover libm
 
 Typed = tuple[str, str]  # C text, and its C type
 
@@ -40,6 +41,12 @@ def _parsed(function: Callable[..., Any]) -> ast.FunctionDef:
     (tree,) = ast.parse(textwrap.dedent(inspect.getsource(function))).body
     assert isinstance(tree, ast.FunctionDef)
     return tree
+
+
+def _numbers_in(value: Any) -> int:
+    if isinstance(value, list):
+        return len(value) * _numbers_in(value[0]) if value else 0
+    return 1 if isinstance(value, int | float) else sum(map(_numbers_in, vars(value).values()))
 
 
 class Translation:
@@ -52,6 +59,7 @@ class Translation:
         self.fields: dict[str, dict[str, str]] = {}
         self.functions: dict[str, str] = {}
         self.origins: dict[str, Callable[..., Any]] = {}
+        self.local_numbers: dict[str, int] = {}  # by function, in its arrays and objects
 
     def source(self) -> str:
         tables = [text for text in self.constants.values() if text.startswith("static")]
@@ -103,7 +111,17 @@ class Translation:
         assert self.origins.setdefault(name, function) is function, f"{name} has two meanings"
         if name not in self.functions:
             self.functions[name] = writer.text(name)
+            self.local_numbers[name] = writer.numbers
         return name, writer.type_of(writer.tree.returns)
+
+    def bytes_of(self, kind: type, width: int) -> int:
+        """A bound, since an int is counted as a real, which covers any padding."""
+        return width * _numbers_in(kind(self.model))
+
+    def stack_bytes(self, width: int) -> int:
+        """A bound for the functions so far. None is recursive, so their frames' sum is one."""
+        frames = width * sum(self.local_numbers.values()) + _FRAME * len(self.functions)
+        return -(-frames // 1024) * 1024
 
     def extreme(self, which: str, kind: str) -> str:
         name = f"{self.prefix}_{which}{'_int' * (kind == 'int')}"
@@ -118,6 +136,7 @@ class _Function:
         self.declared: list[str] = []
         self.used: set[str] = set()
         self.depth = 0  # of braces
+        self.numbers = 0  # in its arrays and objects
 
     def text(self, name: str) -> str:
         for argument in self.tree.args.args:
@@ -186,6 +205,8 @@ class _Function:
                 return [f"{ast.unparse(node)};"]
             case ast.Return(ast.expr() as value):
                 return [f"return {self.plain(value)};"]
+            case ast.Expr(ast.Call(ast.Name("renew"), [_, made])):
+                return [f"memset({self.plain(made)}, 0, sizeof *{self.plain(made)});"]
             case ast.Expr(ast.Call() as call):
                 return [f"{self.plain(call)};"]
         raise NotImplementedError(f"no C for {ast.unparse(node)}")
@@ -195,6 +216,7 @@ class _Function:
             assert not self.depth, f"{target.id} would be made once in C, so make it at the top"
             kind, count = made
             self.types[target.id] = kind
+            self.numbers += self.numbers_made(value)
             self.declared.append(f"{kind.removesuffix(' *')} {target.id}[{count}];")
             is_zeroed = not ast.unparse(value).startswith("scratch(")
             return [f"memset({target.id}, 0, sizeof {target.id});"] * is_zeroed
@@ -217,6 +239,11 @@ class _Function:
                 made = self.storage(entry)
                 return made and (made[0], self.plain(count))
         return None
+
+    def numbers_made(self, value: ast.expr) -> int:
+        """By making it in Python. Its sizes are constants of the model, as C needs them to be."""
+        code = compile(ast.Expression(value), "<translation>", "eval")
+        return _numbers_in(eval(code, self.scope | {MODEL: self.whole.model}))
 
     def plain(self, node: ast.expr) -> str:
         return _bare(self.expression(node)[0])

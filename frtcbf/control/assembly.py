@@ -59,19 +59,53 @@ def make_law(
             if not isinstance(number, numbers.Real):
                 raise InputError(f"expected a number, not {shorten(number)}", key)
             require_positive(float(number), key, or_zero=key == "dt")
-    constraints = _constraints(cbf, obstacle, obstacle_states, obstacle_parameters)
+    constraints = _constraints(
+        cbf, obstacle, obstacle_states, obstacle_parameters, allow_unverified
+    )
     for constraint in constraints:
         require_valid(constraint.cbf, allow_unverified)
         _warn(jump_caution(constraint))
         if gamma is not None and gamma < constraint.gamma and not allow_unverified:
             _require_valid_at(constraint, float(gamma))
+    dt = _time_step([each.problem for each in constraints], dt, allow_unverified)
     if gamma is not None:
         constraints = tuple(dataclasses.replace(each, gamma=float(gamma)) for each in constraints)
     recovery = Recovery.of(constraints) if fallback == "recover" else None
     law = ControlLaw(constraints, _weights(weights, system_of(constraints).problem), None, recovery)
     if law.obstacle is not None:
         _warn(*obstacle_cautions(law, law.obstacle, safe_samples(law.obstacle.cbf)))
-    return with_time_step(law, float(dt)) if dt else law
+    return with_time_step(law, float(dt)) if dt else dataclasses.replace(law, dt=dt)
+
+
+def ignores_loop(problem: Problem, dt: float | None, allow_unverified: bool) -> bool:
+    """Whether a filter would drop a delay or an error that the problem states, unasked."""
+    loop = problem.loop
+    return bool(loop and (loop.most_delay or any(loop.error)) and dt != 0 and not allow_unverified)
+
+
+def _time_step(problems: list[Problem], dt: float | None, allow_unverified: bool) -> float | None:
+    """The user's, or else that of the problems' loops. None is for a wrapper to fill in."""
+    for problem in problems:
+        if ignores_loop(problem, dt, allow_unverified):
+            raise InputError(
+                f"{problem.name!r} has a delay or a sensor's error, and a filter allows for "
+                "neither; use frtcbf.Shield, or export this run alone as C for its shield. To "
+                "filter in spite of them, set allow_unverified",
+                "loop",
+            )
+    steps = {problem.loop.dt for problem in problems if problem.loop}
+    if dt is None and len(steps) > 1:
+        raise InputError("the barriers' loops have different steps; give the true one", "dt")
+    return next(iter(steps), None) if dt is None else dt
+
+
+def require_time_step(law: ControlLaw) -> None:
+    if law.dt is None:
+        raise InputError(
+            "is missing, and a control that is held for an unknown time can leave X; give the "
+            "seconds between calls, as in dt=0.01, or dt=0 for a continuous controller",
+            "dt",
+        )
 
 
 def safe_samples(cbf: CBF) -> SafeSamples:
@@ -111,7 +145,7 @@ def _weights(weights: Any, problem: Problem) -> tuple[float, ...]:
 
 
 def _constraints(
-    cbf: Any, obstacle: Any, obstacle_states: Any, obstacle_parameters: Any
+    cbf: Any, obstacle: Any, obstacle_states: Any, obstacle_parameters: Any, may_differ: bool
 ) -> tuple[Constraint, ...]:
     fixed = [] if cbf is None else list(cbf) if isinstance(cbf, list | tuple) else [cbf]
     barriers = fixed if obstacle is None else [*fixed, obstacle]
@@ -140,14 +174,16 @@ def _constraints(
                     "obstacle_parameters",
                 )
     system = system_of(unplaced)
-    return tuple(dataclasses.replace(each, axes=_axes(each, system)) for each in unplaced)
+    return tuple(
+        dataclasses.replace(each, axes=_axes(each, system, may_differ)) for each in unplaced
+    )
 
 
 def _alone(name: str, cbf: CBF) -> Constraint:
     return Constraint(name, cbf, cbf.problem.gamma, tuple(range(len(cbf.problem.domain))))
 
 
-def _axes(constraint: Constraint, system: Constraint) -> tuple[int, ...]:
+def _axes(constraint: Constraint, system: Constraint, may_differ: bool) -> tuple[int, ...]:
     """Where a barrier's states are among the system's, if both are about one robot."""
     problem, whole = constraint.problem, system.problem
     names = [whole.domain.names[axis] for axis in system.robot_axes]
@@ -162,7 +198,7 @@ def _axes(constraint: Constraint, system: Constraint) -> tuple[int, ...]:
         raise InputError(f"{pair} differ in their controls; give both the same ones", "cbf")
     if problem.dynamics.linear_controls != whole.dynamics.linear_controls:
         raise InputError(f"in {pair} the controls enter differently; use one model for both", "cbf")
-    if problem is not whole:
+    if problem is not whole and not may_differ:
         random, places = Random("same"), list(map(whole.domain.names.index, own))
         x, u = whole.domain.sample(256, random), whole.controls.sample(256, random)
         y = problem.domain.sample(256, random)
@@ -173,14 +209,18 @@ def _axes(constraint: Constraint, system: Constraint) -> tuple[int, ...]:
         effect = problem.dynamics.control_field(y, half)[:, constraint.robot_axes]
         other = whole.dynamics.control_field(x, half)[:, places]
         if not torch.allclose(effect, other, _SAME, _SAME * float(effect.nanmean().abs()), True):
-            _warn(f"in {pair} the controls have different effects; are they about one robot?")
+            raise InputError(
+                f"in {pair} the controls have different effects, so one is about another robot; "
+                "use one model for both, or set allow_unverified",
+                "cbf",
+            )
     return tuple(names.index(name) if name in own else -1 for name in problem.domain.names)
 
 
 def _require_valid_at(constraint: Constraint, gamma: float) -> None:
     """A larger gamma only adds to condition 3 on S; a smaller one needs the verdict again."""
     cbf, problem = constraint.cbf, constraint.problem
-    found = check(cbf, Problem(problem.to_dict() | {"gamma": gamma}, problem.function))
+    found = check(cbf, problem.variant(problem.as_written() | {"gamma": gamma}))
     if found.verdict not in ("proved", cbf.verdict):
         raise InputError(
             f"{constraint.name!r} is {cbf.verdict} for {problem.gamma:g}, but at {gamma:g} it is "

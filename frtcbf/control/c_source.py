@@ -8,7 +8,7 @@ from string import Template
 import numpy as np
 
 from frtcbf.codegen.c_writer import Writer, comment, entries, in_single_precision, table
-from frtcbf.codegen.compiler import templates
+from frtcbf.codegen.compiler import ieee_guards, templates
 from frtcbf.control import active_set, choice, jumps, rate, recovery, zero_order_hold
 from frtcbf.control.constraints import Constraint, system_of
 from frtcbf.control.control_law import LARGEST_NOMINAL, ControlLaw
@@ -22,7 +22,6 @@ _PARTS = (
     "head", "constraints", "jumps", "projection", "active_set", "choice", "rate", "prediction",
     "zero_order_hold", "recovery", "filter",
 )  # fmt: skip
-_NEVER_OK = "\n * The verdict is that of the shield. W only steers it, so the filter is never ok."
 _FUNCTIONS = ("piece", "fields", "switch_levels", "level")
 _NUMBERS = {
     64: {
@@ -266,16 +265,17 @@ def c_files(
     prefix: str,
     precision: int = 64,
     capacity: int = CAPACITY,
-    never_ok: bool = False,
+    never_ok: str = "",
 ) -> dict[str, str]:
     """The header and the source, by file name. `capacity` counts the obstacles in range.
 
-    `never_ok` is for a W that only steers a shield.
+    `never_ok` says why the filter must never be ok, beside a shield that alone is safe.
     """
     require_c_name(prefix)
     upper, capacity = prefix.upper(), capacity if law.obstacle else 0
     values = {
         "barriers": _barriers(law, precision),
+        "ieee": ieee_guards(precision),
         "constants": _constants(law, capacity, precision),
         "has_network": int(any(each.cbf.barrier.layers for each in law.constraints)),
         "states": len(law.states),
@@ -284,13 +284,13 @@ def c_files(
         "shifts": len(law.constraints[-1].shifted),
         "entries": len(law.obstacle_entries),
         "capacity": capacity,
-        "never_ok": " || 1 /* nothing is proved of W */" * never_ok,
+        "never_ok": " || 1 /* only the shield is safe */" * bool(never_ok),
     }
     # These come in last, since a change of precision must leave the user's words alone.
     words = {
         "prefix": prefix,
         "PREFIX": upper,
-        "about": _about(law) + _NEVER_OK * never_ok,
+        "about": _about(law) + f"\n * The filter is never ok, since {never_ok}." * bool(never_ok),
         "statuses": ",\n".join(f"    {upper}_{status.name} = {status.value}" for status in Status),
     }
     parts = templates("frtcbf.control")

@@ -122,7 +122,7 @@ def expression_controller(
 
 class Simulation:
     def __init__(self, cbf: CBF, settings: SimulationSettings) -> None:
-        is_allowed = settings.allow_unverified or cbf.is_steering_only  # to compare a shield with
+        is_allowed = settings.allow_unverified or bool(cbf.problem.loop)  # to compare a shield with
         self.filter = SafetyFilter(cbf, dt=settings.dt, allow_unverified=is_allowed)
         self.problem, self.settings, self.loop = (
             cbf.problem,

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from frtcbf.barrier.cbf import CBF
-from frtcbf.control.assembly import make_law, require_valid
+from frtcbf.control.assembly import make_law, require_time_step
 from frtcbf.control.choice import Choice
 from frtcbf.control.constraints import system_of
 from frtcbf.control.control_law import LARGEST_NOMINAL, ControlLaw, Decision
@@ -19,8 +19,6 @@ from frtcbf.control.status import FilterResult, Status
 from frtcbf.support.errors import InputError
 from frtcbf.support.tensors import as_tensor, like_input, needs_gradient
 
-__all__ = ["SafetyFilter", "make_law", "require_valid"]
-
 _CHUNK = 2048
 _DOUBLE, _SINGLE = np.dtype(np.float64), np.dtype(np.float32)
 _NO_OBSTACLES = np.zeros((0, 0))
@@ -28,6 +26,9 @@ _NO_OBSTACLES = np.zeros((0, 0))
 
 class SafetyFilter:
     """See docs/deployment.md for the options, the statuses and what each does and does not promise.
+
+    `dt` is the seconds between calls, or 0 for a continuous controller. If neither it, nor the
+    problem's loop, nor a `SafetyWrapper` gives the step, a call is refused.
 
     With `native`, states on the CPU go through the exported C code, compiled here and now. If there
     is no C compiler, NumPy and torch compute the same result more slowly.
@@ -71,8 +72,11 @@ class SafetyFilter:
             self._entries[count:],
         )
         self._shapes = (len(self.states),), (len(self.controls),)
-        self._native = NativeFilter.build(law) if self._wants_native else None
-        self._quick = self._native or InterpretedFilter.build(law)
+        self._native: NativeFilter | None = None
+        self._quick: NativeFilter | InterpretedFilter | None = None
+        if law.dt is not None:  # or else each call goes the long way, and is refused there
+            self._native = NativeFilter.build(law) if self._wants_native else None
+            self._quick = self._native or InterpretedFilter.build(law)
 
     def with_law(self, law: ControlLaw) -> "SafetyFilter":
         other = copy.copy(self)
@@ -121,6 +125,7 @@ class SafetyFilter:
 
     def as_rows(self, x: Any, u: Any, obstacles: Any) -> tuple[list[Tensor], tuple[int, ...]]:
         """States, controls and centres as tensors with one batch axis, and the batch's shape."""
+        require_time_step(self.law)
         parts = [
             as_tensor(x, self.states, "x")[..., None, :],
             as_tensor([u] if np.isscalar(u) else u, self.controls, "u_nominal")[..., None, :],

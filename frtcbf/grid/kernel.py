@@ -71,7 +71,7 @@ def _around(problem: Problem, x: Tensor, slack: float, past_walls: bool) -> Prob
             data["system"]["states"][domain.names[axis]] = [low, high]
     for name, middle, half in zip(controls.names, controls.middle, controls.half, strict=True):
         data["system"]["controls"][name] = [middle + side * half * (1 - slack) for side in (-1, 1)]
-    return Problem(data, problem.function)
+    return problem.variant(data)
 
 
 def _settled(solver: Solver, usual_span: float) -> ValueFunction:

@@ -21,6 +21,7 @@ from frtcbf.grid.settings import GridSettings
 from frtcbf.grid.solution import ValueFunction
 from frtcbf.grid.value_iteration import BellmanStep, input_pairs
 from frtcbf.problem.problem import Problem
+from frtcbf.problem.review import misreadings
 from frtcbf.problem.sampling import Level
 from frtcbf.support.devices import choose_device, free_memory
 from frtcbf.support.errors import InputError, require_choice
@@ -175,6 +176,8 @@ def solve(
 ) -> ValueFunction:
     """Solve one of VALUES. `start` is a first guess; `level` stands in for h_C or h_X."""
     require_choice(value, VALUES, "value")
+    for mistake in () if problem.is_stored else misreadings(problem):
+        raise InputError(mistake.text, mistake.key)
     began, settings = time.monotonic(), settings or GridSettings()
     direction, discount = VALUES[value][0], VALUES[value][1] * problem.gamma
     if direction < 0 and not (level or problem.has_initial):

@@ -63,7 +63,7 @@ def _cropped(problem: Problem) -> Problem:
             pad = (high - low) / 10
             bounds = [max(low - pad, domain.low[axis]), min(high + pad, domain.high[axis])]
             data["system"]["states"][domain.names[axis]] = bounds
-    return Problem(data, problem.function)
+    return problem.variant(data)
 
 
 def coarse_kernel(geometry: Geometry) -> ValueFunction | None:

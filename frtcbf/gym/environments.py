@@ -1,15 +1,22 @@
 """What the safety wrapper must know of a Gymnasium environment: its step, and its real limits."""
 
 import contextlib
+import itertools
 import math
 import numbers
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium import Wrapper
+from gymnasium import ActionWrapper, ObservationWrapper, Wrapper
 from gymnasium.spaces import Box
-from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorWrapper
+from gymnasium.vector import (
+    AsyncVectorEnv,
+    SyncVectorEnv,
+    VectorActionWrapper,
+    VectorObservationWrapper,
+    VectorWrapper,
+)
 
 from frtcbf.support.errors import InputError
 
@@ -22,11 +29,14 @@ _COUNTERS = ("timestep", "time_step", "timeStep")  # a whole number there counts
 _SUBSTEP_NAMES = ("frame_skip", "frameskip", "substeps", "n_substeps", "action_repeat")
 _REPEAT_NAMES = ("num_repeats", "_skip", "skip", "repeat", "_repeat", "action_repeat", "frame_skip")
 _MUJOCO_RUNGE_KUTTA = 1  # mjINT_RK4; its other integrators are of first order
+# No `state=` can undo these, and a function that picks some entries out would hide them.
 _DISTORTING = {
     "StickyAction": "replaces the action after it was filtered",
     "DelayObservation": "shows the filter an old state",
     "NormalizeObservation": "hides the state's units",
+    "RescaleObservation": "changes the state's units",
 }
+_KEEP_UNITS = ("ClipAction", "FlattenObservation", "ReshapeObservation", "DtypeObservation")
 
 
 class Step(NamedTuple):
@@ -46,12 +56,12 @@ def stacks_of(env: Any) -> Iterator[list[Any]]:
     """The layers that an action passes, for each environment of a vector."""
     layers = _layers(env)
     if isinstance(layers[-1], SyncVectorEnv):
-        yield from (layers[:-1] + _layers(each) for each in layers[-1].envs)
+        yield from (layers + _layers(each) for each in layers[-1].envs)
     elif isinstance(layers[-1], AsyncVectorEnv):
         # Its own are in other processes. Gymnasium reads their spaces off a copy too.
         for make in dict.fromkeys(layers[-1].env_fns):
             with contextlib.closing(make()) as copy:
-                yield layers[:-1] + _layers(copy)
+                yield layers + _layers(copy)
     else:
         yield layers
 
@@ -102,6 +112,23 @@ def step_of(layers: list[Any]) -> Step | None:
     return None
 
 
+def require_known(step: Step | None) -> Step:
+    """A guess that is too short would let a held action leave X."""
+    if step is None:
+        raise InputError(
+            "no time step was found in the environment; give SafetyWrapper the seconds that an "
+            "action lasts",
+            "dt",
+        )
+    if step.shortest != step.longest:
+        raise InputError(
+            f"the environment's attributes leave open whether an action lasts {step.shortest:g} "
+            f"or {step.longest:g}; give SafetyWrapper the true step",
+            "dt",
+        )
+    return step
+
+
 def action_limits(layers: list[Any]) -> Box:
     """`ClipAction` shows no bounds, but cuts to those of what it wraps."""
     spaces = [getattr(layer, "single_action_space", layer.action_space) for layer in layers]
@@ -111,7 +138,27 @@ def action_limits(layers: list[Any]) -> Box:
 
 
 def refuse_distortion(layers: list[Any], reads_observation: bool) -> None:
-    for layer in layers:
-        name = type(layer).__name__
-        if name in _DISTORTING and (reads_observation or "Action" in name):
-            raise InputError(f"{name} {_DISTORTING[name]}; put it outside this wrapper", "env")
+    """The environment must get the action that was found safe, and show the state as it is."""
+    for layer, inner in itertools.pairwise(layers):
+        kinds = [kind.__name__ for kind in type(layer).__mro__]
+        name, fix = kinds[0], "put it outside this wrapper"
+        if cause := next((_DISTORTING[kind] for kind in kinds if kind in _DISTORTING), None):
+            raise InputError(f"{name} {cause}; {fix}", "env")
+        if name in _KEEP_UNITS or not isinstance(layer, Wrapper | VectorWrapper):
+            continue
+        if isinstance(layer, ActionWrapper | VectorActionWrapper) or (
+            layer.action_space != inner.action_space
+        ):
+            raise InputError(
+                f"{name} changes the action after it was filtered; {fix}, and write the problem "
+                "in the environment's own controls",
+                "env",
+            )
+        if reads_observation and (
+            isinstance(layer, ObservationWrapper | VectorObservationWrapper)
+            or layer.observation_space != inner.observation_space
+        ):
+            raise InputError(
+                f"{name} changes the observation; {fix}, or say by state= how to read the state",
+                "env",
+            )

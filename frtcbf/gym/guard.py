@@ -175,31 +175,26 @@ def require_room(space: Box, inputs: InputSet) -> None:
 def _settled(
     found: set[Step | None], of_filter: float | None, given: float | None, integrator: str
 ) -> Step | None:
-    """Where the step is in doubt, one that covers every reading of it."""
+    """The members of a vector may each have their own step, and this one covers them all."""
     steps = [step for step in found if step is not None]
     counts = [step.euler_steps for step in steps if step.euler_steps]
     euler_steps = min(counts, default=int(not steps or integrator == "euler"))
     euler_steps *= integrator != "exact"
     if given is not None:
         return Step(float(given), float(given), euler_steps)
-    lengths = [length for step in steps for length in step[:2]]
-    if of_filter:
-        lengths.append(of_filter)
-    elif None in found:
-        warn(
-            "no time step was found in the environment, so the filter is that of continuous time, "
-            "and a held action may leave the safe set; give SafetyWrapper the step as dt="
-        )
-    if not lengths:
+    if of_filter == 0 and not steps:
         return None
+    stand_in = Step(of_filter, of_filter, 0) if of_filter else None
+    lengths = [environments.require_known(step or stand_in).longest for step in found]
     shortest, longest = min(lengths), max(lengths)
+    if of_filter and not math.isclose(of_filter, longest, rel_tol=SAME):
+        raise InputError(
+            f"the filter's is {of_filter:g}, but an action of the environment seems to last "
+            f"{longest:g}; give SafetyWrapper the true step",
+            "dt",
+        )
     if longest <= shortest * (1 + SAME):
         return Step(longest, longest, euler_steps)
-    source = "the filter's dt and the environment" if of_filter else "the environment's attributes"
-    warn(
-        f"by {source}, a step lasts from {shortest:g} to {longest:g}, so the margin covers both; "
-        "give SafetyWrapper the true one as dt="
-    )
     return Step(shortest, longest, min(euler_steps, 1))
 
 

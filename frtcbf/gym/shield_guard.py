@@ -32,7 +32,7 @@ class ShieldGuard:
                 "no other takes it",
                 "obstacles",
             )
-        self.obstacles = obstacles or (lambda observation: None)
+        self.obstacles = obstacles
         self.space, self.state = (
             getattr(env, "single_action_space", env.action_space),
             state or np.asarray,
@@ -82,7 +82,7 @@ class ShieldGuard:
             shield(
                 np.ravel(self.state(observation)).astype(np.float64),
                 action.astype(np.float64),
-                self.obstacles(observation),
+                self.obstacles(observation) if self.obstacles else None,
             )
             for shield, observation, action in zip(self.shields, observations, wanted, strict=True)
         ]
@@ -107,12 +107,8 @@ class ShieldGuard:
 
 
 def _require_same_step(dt: float, steps: set[environments.Step | None]) -> None:
-    for step in steps:
-        if step is None:
-            warn(
-                f"no time step was found in the environment; if it is loop.dt, say so by dt={dt:g}"
-            )
-        elif not any(math.isclose(length, dt, rel_tol=SAME) for length in step[:2]):
+    for step in map(environments.require_known, steps):
+        if not math.isclose(step.longest, dt, rel_tol=SAME):
             raise InputError(
                 f"an action of the environment lasts {step.longest:g}, but the shield is proved "
                 f"for {dt:g}; train with that loop.dt, or give the true step as dt=",

@@ -23,12 +23,25 @@ _FAR_FROM_ZERO = 30  # sizes; beyond that, float32 blurs a state
 
 
 class Experiment:
-    def __init__(self, problem: Problem, settings: Settings, device: torch.device = CPU) -> None:
-        """It refuses a problem that can have no barrier, or that misleads."""
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        device: torch.device = CPU,
+        *,
+        was_accepted: bool = False,
+    ) -> None:
+        """It refuses a problem that can have no barrier, or that misleads.
+
+        One that `was_accepted` has a checkpoint already, which must open whatever its mistakes.
+        """
         self.problem, self.settings, self.device = problem, settings, device
         self.geometry = Geometry(problem)
+        review = self.geometry.review
+        for mistake in [] if was_accepted else review.mistakes:
+            raise InputError(mistake.text, mistake.key)
         self.geometry.require_well_posed()
-        for remark in self.geometry.review.warnings if ranks.rank() == 0 else []:
+        for remark in [*review.mistakes, *review.warnings] if ranks.rank() == 0 else []:
             warnings.warn(str(remark), ProblemWarning, stacklevel=3)
         if settings.model.head == "paper" and not problem.has_initial:
             raise InputError(

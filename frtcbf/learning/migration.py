@@ -10,8 +10,7 @@ from frtcbf.support.tensors import Random
 def with_guide(state: AttemptState, experiment: Experiment) -> AttemptState:
     """Up to format 2, a small attempt had no guide. Its own weights so far become one."""
     if "guide" in state:
-        names = {"haste": "annealing"}  # of format 3, which has both spellings
-        return state | {"attempt": {names.get(k, k): v for k, v in state["attempt"].items()}}
+        return state
     attempt, barrier = state["attempt"], unpack(state["average"]).frozen()
     guide = ellipsoid_guide(barrier, experiment.geometry, attempt["margin"], Random("migration"))
     attempt = attempt | {"kind": "small", "ends": (0, attempt["steps"])}

@@ -57,11 +57,16 @@ class BarrierModule(LightningModule):
         **changes: Any,
     ) -> None:
         super().__init__()
-        self.problem = Problem(dict(problem)) if isinstance(problem, Mapping) else problem
+        is_stored = start is not None
+        self.problem = (
+            Problem(dict(problem), is_stored=is_stored) if isinstance(problem, Mapping) else problem
+        )
         if not isinstance(self.problem, Problem):
             raise InputError("expected a frtcbf.Problem; use Problem.from_file(path)", "problem")
         self.settings, self.is_alone = from_keywords(settings, seed, changes), experiment is None
-        self.experiment = experiment or Experiment(self.problem, self.settings)
+        self.experiment = experiment or Experiment(
+            self.problem, self.settings, was_accepted=is_stored
+        )
         plain = {
             "problem": self.problem.as_written(),
             "settings": dataclasses.asdict(self.settings),
@@ -224,7 +229,7 @@ class BarrierModule(LightningModule):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self.experiment = Experiment(self.problem, self.settings)
+        self.experiment = Experiment(self.problem, self.settings, was_accepted=True)
         self._equip(state["sampler"])
 
     def _restore(self, state: AttemptState) -> None:

@@ -101,7 +101,7 @@ class TrainerSettings:
 @dataclass(frozen=True)
 class LoggerSettings:
     mode: str = "auto"
-    project: str = "frtcbf"
+    project: str | None = None
     entity: str | None = None
     every: int = 10
     tensorboard: bool = False

@@ -1,4 +1,4 @@
-"""A model as a tree of links: one for each free joint, with all that is rigid on it.
+"""A model as a tree of links: one for each joint that moves, with all that is rigid on it.
 
 A link's frame has its z axis along the joint, and its x axis across the next joint's axis, as
 Denavit and Hartenberg chose it. That makes most terms of the dynamics exactly 0.
@@ -7,15 +7,23 @@ Denavit and Hartenberg chose it. That makes most terms of the dynamics exactly 0
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from frtcbf.models.numbers import Joint, Numbers
+from frtcbf.models.numbers import Body, Joint, Numbers
 
 WORLD = -1
 ROUNDING = 4e-15  # what is less than this share of its neighbours is a rounded 0
+
+
+class Part(NamedTuple):
+    """A body of the file, in the frame of the link that carries it."""
+
+    body: Body
+    center: np.ndarray
+    axes: np.ndarray  # of its inertia
 
 
 @dataclass
@@ -32,6 +40,7 @@ class Link:
     mass: float = 0.0
     moment: np.ndarray = field(default_factory=lambda: np.zeros(3))  # mass times centre
     inertia: np.ndarray = field(default_factory=lambda: np.zeros((3, 3)))  # about the origin
+    parts: list[Part] = field(default_factory=list)
 
 
 Place = tuple[int, np.ndarray]  # a link, and a point in its frame
@@ -82,8 +91,10 @@ def _turns(rotation: np.ndarray) -> tuple[float, float, float]:
     return first, tilt, math.atan2(rest[1, 0], rest[0, 0])
 
 
-def make_links(numbers: Numbers, lock: Mapping[str, float]) -> tuple[list[Link], dict[str, Place]]:
-    """With the places of the bodies and the sites, by name."""
+def make_links(
+    numbers: Numbers, lock: Mapping[str, float]
+) -> tuple[list[Link], dict[str, Place], dict[str, str]]:
+    """With the places of the bodies and the sites by name, and why some names are no one place."""
     poses, carriers = [np.eye(4)], [WORLD]  # of the bodies, with free joints at their references
     free: list[tuple[Joint, int, np.ndarray, np.ndarray]] = []
     for index, body in enumerate(numbers.bodies[1:], 1):
@@ -118,6 +129,7 @@ def make_links(numbers: Numbers, lock: Mapping[str, float]) -> tuple[list[Link],
         if carrier != WORLD:
             link, center = links[carrier], snapped((pose @ [*body.center, 1])[:3], size)
             axes = pose[:3, :3] @ _rotation(body.principal_axes).as_matrix()
+            link.parts.append(Part(body, center, axes))
             link.mass += body.mass
             link.moment += body.mass * center
             link.inertia += axes * body.inertia @ axes.T
@@ -126,9 +138,15 @@ def make_links(numbers: Numbers, lock: Mapping[str, float]) -> tuple[list[Link],
         (each.name, index, (0.0, 0.0, 0.0)) for index, each in enumerate(numbers.bodies) if index
     ]
     points += [(site.name, site.body, site.position) for site in numbers.sites]
-    places = {
-        name: (carriers[body], snapped((local[body] @ [*point, 1])[:3], size))
-        for name, body, point in reversed(points)  # so that a body wins over a site of its name
-        if name
-    }
-    return links, dict(reversed(places.items()))
+    places, doubts = dict[str, Place](), dict[str, str]()
+    for name, index, point in (each for each in points if each[0]):
+        place = carriers[index], snapped((local[index] @ [*point, 1])[:3], size)
+        first = places.setdefault(name, place)
+        if first[0] != place[0] or not np.allclose(first[1], place[1], 0, 1e-9 * size):
+            doubts[name] = f"two bodies or sites are called {name}; rename one in the file"
+        if numbers.bodies[index].is_mocap:
+            doubts[name] = (
+                f"{name} is on a mocap body, which is moved from outside; if it stands still, "
+                "write its position as a number"
+            )
+    return links, places, doubts

@@ -4,14 +4,15 @@ b comes from the recursive Newton-Euler algorithm, M from the composite rigid bo
 factorisation that follows the tree. See Featherstone, Rigid Body Dynamics Algorithms.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from frtcbf.models.algebra import Term, Turn, cross, term, terms
 from frtcbf.models.links import WORLD, Link, Place, snapped
-from frtcbf.symbolic.graph import Expression
+from frtcbf.models.numbers import Body
+from frtcbf.symbolic.graph import ZERO, Expression
 
 _X, _Z = 0, 2
 _ALONG = terms([0, 0, 1])
@@ -65,10 +66,14 @@ class Mechanism:
             )
             for each in links
         ]
-        for (index, point), mass in payloads:
+        self.payloads = payloads
+        self._load(self.inertias)
+
+    def _load(self, inertias: list[_Inertia]) -> None:
+        for (index, point), mass in self.payloads:
             if index != WORLD:
                 load = _Inertia(term(mass), terms(np.zeros(3)), terms(np.zeros((3, 3))))
-                self.inertias[index] = self.inertias[index].plus(load.seen_from(terms(point)))
+                inertias[index] = inertias[index].plus(load.seen_from(terms(point)))
 
     def _upward(self, index: int, vector: np.ndarray) -> np.ndarray:
         """In the parent's axes."""
@@ -105,10 +110,28 @@ class Mechanism:
 
     def bias(self, speeds: Sequence[Expression], gravity: Sequence[float]) -> list[Term]:
         """b: the forces that would keep all speeds as they are."""
+        return self._newton_euler(self.inertias, speeds, gravity)
+
+    def weight(
+        self, gravity: Sequence[float], share: Callable[[Body], float], is_loaded: bool
+    ) -> list[Term]:
+        """The forces that hold up that share of each body, and the payloads if `is_loaded`."""
+        inertias = []
+        for link in self.links:
+            masses = np.array([share(part.body) * part.body.mass for part in link.parts])
+            moment = masses @ np.reshape([part.center for part in link.parts], (-1, 3))
+            inertias.append(_Inertia(term(masses.sum()), terms(moment), terms(np.zeros((3, 3)))))
+        if is_loaded:
+            self._load(inertias)
+        return self._newton_euler(inertias, [ZERO] * len(inertias), gravity)
+
+    def _newton_euler(
+        self, inertias: list[_Inertia], speeds: Sequence[Expression], gravity: Sequence[float]
+    ) -> list[Term]:
         motions = {WORLD: (terms(np.zeros(3)), terms(np.zeros(3)), terms(np.negative(gravity)))}
         loads = []
         for index, (link, (mass, moment, tensor)) in enumerate(
-            zip(self.links, self.inertias, strict=True)
+            zip(self.links, inertias, strict=True)
         ):
             (spin, spin_rate, push), offset = motions[link.parent], self.offsets[index]
             push = push + cross(spin_rate, offset) + cross(spin, cross(spin, offset))
@@ -159,19 +182,23 @@ class Mechanism:
                 composites[link.parent] = composites[link.parent].plus(moved)
         return matrix
 
-    def solve(self, matrix: np.ndarray, forces: Sequence[Term]) -> list[Term]:
-        """From the leaves to the root, and back. A joint that moves no mass divides by 0."""
-        matrix, found = matrix.copy(), list(forces)
-        for index in reversed(range(len(self.links))):
-            inverse, carriers = matrix[index, index].inverse(), list(self._lineage(index))[1:]
-            for place, carrier in enumerate(carriers):
-                share = matrix[index, carrier] * inverse
-                for other in carriers[place:]:
-                    matrix[carrier, other] -= share * matrix[index, other]
-                matrix[index, carrier] = share
-                found[carrier] -= share * found[index]
-            found[index] *= inverse
-        for index in range(len(self.links)):
-            for carrier in list(self._lineage(index))[1:]:
-                found[index] -= matrix[index, carrier] * found[carrier]
-        return found
+
+def solve(matrix: np.ndarray, forces: Sequence[Term]) -> list[Term]:
+    """From the leaves to the root, and back. A joint that moves no mass divides by 0.
+
+    In that order the zeros between the branches of a tree stay zeros, and cost nothing.
+    """
+    matrix, found = matrix.copy(), list(forces)
+    for index in reversed(range(len(found))):
+        inverse = matrix[index, index].inverse()
+        for carrier in reversed(range(index)):
+            share = matrix[index, carrier] * inverse
+            for other in reversed(range(carrier + 1)):
+                matrix[carrier, other] -= share * matrix[index, other]
+            matrix[index, carrier] = share
+            found[carrier] -= share * found[index]
+        found[index] *= inverse
+    for index in range(len(found)):
+        for carrier in reversed(range(index)):
+            found[index] -= matrix[index, carrier] * found[carrier]
+    return found

@@ -8,12 +8,24 @@ from typing import Any
 
 from frtcbf.support.errors import InputError, shorten
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 lacks the fields that have a default
 KEY = "system.model.numbers"
 
 Vector = tuple[float, float, float]
 Quaternion = tuple[float, float, float, float]
 Range = tuple[float, float] | None
+UNLIMITED = 1e30  # an end of a range that has none
+
+
+def overlap(first: Range, second: Range) -> Range:
+    if first is None or second is None:
+        return first or second
+    return max(first[0], second[0]), min(first[1], second[1])
+
+
+def if_bounded(limits: Range) -> Range:
+    """None unless it has both ends."""
+    return limits if limits and max(map(abs, limits)) < UNLIMITED / 1e9 else None
 
 
 @dataclass(frozen=True)
@@ -28,6 +40,20 @@ class Body:
     center: Vector
     principal_axes: Quaternion
     inertia: Vector
+    gravcomp: float = 0.0  # the share of its weight that is compensated
+    is_mocap: bool = False  # it is moved from outside, or is carried by one that is
+
+
+@dataclass(frozen=True)
+class Tie:
+    """A joint's position as a linear function of another's, which follows none."""
+
+    leader: int | None  # without one, the joint stands still
+    multiplier: float
+    offset: float
+
+    def at(self, position: float) -> float:
+        return self.offset + self.multiplier * position
 
 
 @dataclass(frozen=True)
@@ -38,7 +64,7 @@ class Joint:
     anchor: Vector
     axis: Vector
     reference: float  # its position when the body is as stated
-    limits: Range
+    limits: Range  # within the stops
     speed_limit: float | None
     force_limits: Range  # of all its actuators together
     armature: float
@@ -46,7 +72,11 @@ class Joint:
     friction: float
     stiffness: float
     spring_rest: float
-    mimics: bool
+    stops: Range = None
+    may_wrap: bool = True  # if it is a hinge without limits
+    motor_compensates: bool = False  # so that gravity compensation counts against force_limits
+    tie: Tie | None = None
+    mimics: bool = False  # only in version 1, which did not keep whom it follows
 
 
 @dataclass(frozen=True)
@@ -79,18 +109,22 @@ class Numbers:
     joints: tuple[Joint, ...]
     actuators: tuple[Actuator, ...]
     sites: tuple[Site, ...]
+    is_damping_implicit: bool = True  # in MuJoCo's Euler steps
+    locked: tuple[str, ...] = ()  # while they were checked; they may lack what acts on these
 
     def to_dict(self) -> dict[str, Any]:
         return {"format_version": FORMAT_VERSION, **_plain(dataclasses.asdict(self))}
 
     @classmethod
     def from_dict(cls, data: Any) -> "Numbers":
-        if not isinstance(data, dict) or str(data.get("format_version")) != str(FORMAT_VERSION):
-            raise InputError(f"this release reads format {FORMAT_VERSION}; upgrade it", KEY)
+        if not isinstance(data, dict) or str(data.get("format_version")) not in ("1", "2"):
+            raise InputError(f"this release reads up to format {FORMAT_VERSION}; upgrade it", KEY)
         found = _typed(cls, {k: v for k, v in data.items() if k != "format_version"}, KEY)
         bodies, carriers = range(len(found.bodies)), [joint.body for joint in found.joints]
+        leaders = [None, *(k for k, joint in enumerate(found.joints) if joint.tie is None)]
         if not (
             bodies
+            and all(joint.tie.leader in leaders for joint in found.joints if joint.tie)
             and all(0 <= body.parent < index for index, body in enumerate(found.bodies) if index)
             and all(body in bodies[1:] for body in carriers)
             and carriers == sorted(carriers)
@@ -123,7 +157,10 @@ def _typed(kind: Any, value: Any, key: str) -> Any:
             fields = dataclasses.fields(kind)
             if value.keys() - {field.name for field in fields}:
                 raise ValueError
-            return kind(*(_typed(f.type, value.get(f.name), f"{key}.{f.name}") for f in fields))  # type: ignore[operator]
+            given = (f for f in fields if f.name in value or f.default is dataclasses.MISSING)
+            return kind(  # type: ignore[operator]
+                **{f.name: _typed(f.type, value.get(f.name), f"{key}.{f.name}") for f in given}
+            )
         if parts and isinstance(value, list):
             kinds = parts[:1] * len(value) if parts[-1] is ... else parts
             return tuple(

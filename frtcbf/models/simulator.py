@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from frtcbf.models.library import import_mujoco, quietly
 from frtcbf.models.links import WORLD
-from frtcbf.models.reading import import_mujoco, quietly
+from frtcbf.models.numbers import Joint
 from frtcbf.models.robot import Robot
 
 _RUNGE_KUTTA = 1  # mjINT_RK4; MuJoCo's other integrators are of first order
@@ -28,7 +29,10 @@ class Simulator:
             numbers.gravity,
             _RUNGE_KUTTA if is_runge_kutta else numbers.integrator,
         )
-        spec.option.disableflags = mujoco.mjtDisableBit.mjDSBL_CONTACT.value
+        bits = mujoco.mjtDisableBit
+        spec.option.disableflags = bits.mjDSBL_CONTACT.value | (
+            0 if numbers.is_damping_implicit else bits.mjDSBL_EULERDAMP.value
+        )
         bodies = {WORLD: spec.worldbody}
         for index, link in enumerate(robot.links):
             x, y, z, w = Rotation.from_euler("ZXZ", link.turns).as_quat()
@@ -40,6 +44,9 @@ class Simulator:
             bodies[link_index].add_body(
                 pos=point, ipos=[0, 0, 0], mass=mass, inertia=[_LEAST] * 3, explicitinertial=True
             )
+        for link, (state, _) in zip(robot.links, robot.ties, strict=True):
+            if link.joint.tie:
+                self._add_tie(spec, link.joint, robot.joints[state])
         for each in robot.actuators:
             motor = spec.add_actuator(
                 target=numbers.joints[each.joint].name, trntype=mujoco.mjtTrn.mjTRN_JOINT
@@ -55,16 +62,37 @@ class Simulator:
         with quietly(mujoco):
             self.model = spec.compile()
         self.data = mujoco.MjData(self.model)
-        self.pushed = [robot.states.index(name) for name in robot.pushed]
+        self.pushed = [robot.moving.index(name) for name in robot.pushed]
+        self.free = [robot.moving.index(joint.name) for joint in robot.joints]
+        rows = [k for k, joint in enumerate(numbers.joints) if joint.name in robot.moving]
+        self.ties, self.offsets = (part[rows] for part in robot.expansion())
+
+    def _add_tie(self, spec: Any, joint: Joint, leader: Joint) -> None:
+        """As stiff as MuJoCo can make it. It counts both joints from their references."""
+        assert joint.tie is not None
+        kinds = {"type": self.mujoco.mjtEq.mjEQ_JOINT, "objtype": self.mujoco.mjtObj.mjOBJ_JOINT}
+        tie = spec.add_equality(name1=joint.name, name2=leader.name, **kinds)
+        tie.data[:2] = joint.tie.at(leader.reference) - joint.reference, joint.tie.multiplier
+        tie.solimp[:2] = self.mujoco.mjMAXIMP
+
+    def _place(self, state: np.ndarray) -> None:
+        positions, speeds = np.split(state, 2)
+        self.data.qpos, self.data.qvel = self.offsets + self.ties @ positions, self.ties @ speeds
 
     def _add_link(self, body: Any, index: int) -> Any:
         link, kinds = self.robot.links[index], self.mujoco.mjtJoint
-        joint, body.mass, body.explicitinertial = link.joint, max(link.mass, _LEAST), True
-        body.ipos = center = link.moment / body.mass
-        about = link.inertia - link.mass * (center @ center * np.eye(3) - np.outer(center, center))
-        moments, axes = np.linalg.eigh(about)
-        x, y, z, w = Rotation.from_matrix(axes * np.linalg.det(axes)).as_quat()
-        body.inertia, body.iquat = moments.clip(_LEAST), [w, x, y, z]
+        joint, body.explicitinertial = link.joint, True
+        body.mass, body.inertia, body.ipos = _LEAST, [_LEAST] * 3, [0, 0, 0]
+        for given, center, axes in link.parts:
+            x, y, z, w = Rotation.from_matrix(axes).as_quat()
+            body.add_body(
+                mass=given.mass,
+                ipos=center,
+                iquat=[w, x, y, z],
+                inertia=given.inertia,
+                gravcomp=given.gravcomp,
+                explicitinertial=True,
+            )
         body.add_joint(
             name=joint.name,
             type=kinds.mjJNT_HINGE if joint.is_hinge else kinds.mjJNT_SLIDE,
@@ -75,6 +103,7 @@ class Simulator:
             stiffness=joint.stiffness,
             frictionloss=joint.friction,
             actfrcrange=joint.force_limits or (0, 0),
+            actgravcomp=joint.motor_compensates,
         )
         return body
 
@@ -110,17 +139,17 @@ class Simulator:
         self.model.opt.timestep, data, moved = seconds, self.data, np.empty_like(x)
         with quietly(self.mujoco):
             for row, (state, control, push) in enumerate(zip(x, u, pushes, strict=True)):
-                (data.qpos, data.qvel), data.ctrl = np.split(state, 2), control
-                data.qfrc_applied[self.pushed] = push
+                self._place(state)
+                data.ctrl, data.qfrc_applied[self.pushed] = control, push
                 self.mujoco.mj_step(self.model, data)
-                moved[row] = *data.qpos, *data.qvel
+                moved[row] = *data.qpos[self.free], *data.qvel[self.free]
         return moved
 
     def frames(self, states: np.ndarray) -> list[np.ndarray]:
         """Pictures of the robot. It raises, with MuJoCo's own words, where nothing can render."""
         camera, places, found = self.mujoco.MjvCamera(), [], []
         for state in states:
-            self.data.qpos = state[: self.model.nq]
+            self._place(state)
             self.mujoco.mj_kinematics(self.model, self.data)
             places += [
                 self.data.geom_xpos + side * self.model.geom_rbound[:, None] for side in (-1, 1)
@@ -130,7 +159,7 @@ class Simulator:
         camera.azimuth, camera.elevation = 105, -25
         with self.mujoco.Renderer(self.model, _PIXELS, _PIXELS) as renderer:
             for state in states:
-                self.data.qpos = state[: self.model.nq]
+                self._place(state)
                 self.mujoco.mj_forward(self.model, self.data)
                 renderer.update_scene(self.data, camera)
                 found.append(renderer.render())

@@ -99,10 +99,8 @@ class Geometry:
         return review(self.problem, self.interior)
 
     def require_well_posed(self) -> None:
-        """Refuse a problem that has no barrier whatever the dynamics do, or misleads."""
+        """Refuse a problem that has no barrier whatever the dynamics do."""
         problem, domain = self.problem, self.problem.domain
-        for mistake in self.review.mistakes:
-            raise InputError(mistake.text, mistake.key)
         if not problem.has_initial:
             return
         if self.escape.state is not None:

@@ -58,6 +58,19 @@ class InputSet:
             self.shape,
         )
 
+    def lies_within(self, other: InputSet) -> bool:
+        """Whether all of this set is surely in the other, which has the same names."""
+        if self.names != other.names:
+            return False
+        bounds = zip(other.low, self.low, self.high, other.high, strict=True)
+        if not all(least <= low and high <= most for least, low, high, most in bounds):
+            return False
+        if not other.is_round or (self.is_round and self.middle == other.middle):
+            return True
+        sides = zip(self.low, self.high, other.middle, strict=True)
+        farthest = (low if middle - low > high - middle else high for low, high, middle in sides)
+        return other.gauge(tuple(farthest)) <= 1
+
     def support(self, direction: Tensor) -> Tensor:
         """The largest direction . u over the set."""
         if self.is_round:

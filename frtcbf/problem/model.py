@@ -1,53 +1,57 @@
 """`system.model`: from a robot's own file to the states and the inputs of a problem."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from frtcbf.models.agreement import require_agreement
-from frtcbf.models.numbers import Numbers
+from frtcbf.models.agreement import require_agreement, require_modelled, require_no_contact
+from frtcbf.models.numbers import Numbers, Range, if_bounded
 from frtcbf.models.reading import compile_model
-from frtcbf.models.robot import KEY, Robot
-from frtcbf.problem.schema import mapping, name_list, record
-from frtcbf.support.errors import InputError, require_positive, shorten, suggest
+from frtcbf.models.robot import KEY, Robot, held_joints
+from frtcbf.problem.domain import Domain
+from frtcbf.problem.inputs import InputSet
+from frtcbf.problem.schema import MOST_VARIABLES, mapping, name_list, record
+from frtcbf.support.errors import InputError, require_choice, require_positive, shorten, suggest
 from frtcbf.symbolic.graph import Expression
-from frtcbf.symbolic.parse import parse_number
+from frtcbf.symbolic.parse import names_in, parse_number
 
 DEFAULT_GAMMA = 2
+_ROUNDED = 1e-5  # the share of a range by which a number may pass it, as 3.1416 does pi
+_UNITS = "Angles are in radians here, whatever the file has; write 30 deg for degrees"
 
 
-def with_numbers(data: Any, folder: Path) -> dict[str, Any]:
-    """The entry with its file's numbers. If it has them already, no file is read."""
+def read_model(
+    data: Any, folder: Path, constants: dict[str, Expression]
+) -> tuple[dict[str, Any], Robot, dict[str, Any]]:
+    """The entry with its file's numbers, the robot, and the bounds of its disturbances.
+
+    No file is read if the entry has numbers that serve already.
+    """
     entries = record(
         {"file": data} if isinstance(data, str) else data,
         KEY,
         ["file"],
-        ["lock", "push", "payload", "numbers"],
+        ["lock", "push", "payload", "contacts", "numbers"],
     )
     if not isinstance(label := entries["file"], str):
         raise InputError(
             f"expected the path of a URDF or MJCF file, not {shorten(label)}", f"{KEY}.file"
         )
-    if entries.get("numbers") is not None and Numbers.from_dict(entries["numbers"]).file == label:
-        return entries
-    compiled = compile_model(folder / Path(label).expanduser(), label)
-    require_agreement(compiled)
-    return entries | {"numbers": compiled.numbers.to_dict()}
-
-
-def read_robot(
-    entries: dict[str, Any], constants: dict[str, Expression]
-) -> tuple[Robot, dict[str, Any]]:
-    """With the bounds of its disturbances."""
-    numbers, given = (
-        Numbers.from_dict(entries["numbers"]),
-        mapping(entries.get("lock"), f"{KEY}.lock"),
-    )
+    if entries.get("contacts") is not None:
+        require_choice(entries["contacts"], ["ignore"], f"{KEY}.contacts")
     lock = {
-        name: parse_number(value, constants, f"{KEY}.lock.{name}") for name, value in given.items()
+        name: parse_number(value, constants, f"{KEY}.lock.{name}")
+        for name, value in mapping(entries.get("lock"), f"{KEY}.lock").items()
     }
+    numbers = None if entries.get("numbers") is None else Numbers.from_dict(entries["numbers"])
+    if numbers is None or numbers.file != label or not lock.keys() >= set(numbers.locked):
+        numbers = _read_file(folder / Path(label).expanduser(), label, lock, entries)
+        entries = entries | {"numbers": numbers.to_dict()}
+    held = _require_small(numbers, lock)
     pushes, disturbances = entries.get("push"), {}
     if pushes is not None and not isinstance(pushes, dict):
-        pushes = {joint.name: pushes for joint in numbers.joints if joint.name not in lock}
+        pushes = {joint.name: pushes for joint in numbers.joints if joint.name not in held}
     for name, source in (pushes or {}).items():
         require_positive(most := parse_number(source, constants, f"{KEY}.push"), f"{KEY}.push")
         disturbances[f"{name}_push"] = [-most, most]
@@ -58,7 +62,106 @@ def read_robot(
             raise InputError(f"expected [least, most] in kg, not {shorten(masses)}", key)
         require_positive(parse_number(masses[0], constants, key), key, or_zero=True)
         disturbances[f"{name}_payload"] = masses
-    return Robot(numbers, lock, tuple(pushes or ()), tuple(payloads)), disturbances
+    return entries, Robot(numbers, lock, tuple(pushes or ()), tuple(payloads)), disturbances
+
+
+def _read_file(path: Path, label: str, lock: dict[str, float], entries: dict[str, Any]) -> Numbers:
+    compiled = compile_model(path, label)
+    _require_small(compiled.numbers, lock)
+    robot = Robot(compiled.numbers, lock)
+    require_modelled(compiled, robot)
+    for name, limits in robot.state_limits().items():
+        if limits and limits[0] >= limits[1]:
+            raise InputError(
+                f"the limits of {name} and of the joints that follow it leave it no range; mend "
+                f"them in the file, or lock {name}",
+                f"{KEY}.file",
+            )
+    for fault in _locks_beyond(robot):  # or else it would be reported as a contact
+        raise fault
+    require_agreement(compiled, robot)
+    if entries.get("contacts") is None:
+        require_no_contact(compiled, robot)
+    return replace(compiled.numbers, locked=tuple(lock))
+
+
+def _require_small(numbers: Numbers, lock: dict[str, float]) -> dict[str, float]:
+    """Before any dynamics are built. It gives the joints that are held."""
+    held = held_joints(numbers, lock)
+    driven = sum(numbers.joints[each.joint].name not in held for each in numbers.actuators)
+    if 2 * (len(numbers.joints) - len(held)) + driven > MOST_VARIABLES:
+        raise InputError(
+            f"its {len(numbers.joints) - len(held)} moving joints make over {MOST_VARIABLES} "
+            f"states and inputs; lock some joints under {KEY}.lock",
+            f"{KEY}.file",
+        )
+    return held
+
+
+def _passes(bounds: tuple[float, float], limits: Range) -> bool:
+    if limits is None:
+        return False
+    slack = _ROUNDED * (limits[1] - limits[0]) if if_bounded(limits) else 0.0
+    return bounds[0] < limits[0] - slack or bounds[1] > limits[1] + slack
+
+
+def _locks_beyond(robot: Robot) -> Iterator[InputError]:
+    """A follower stands wherever its leader puts it, and limits that are swapped say nothing."""
+    for joint in robot.numbers.joints:
+        position, stops = robot.held.get(joint.name), joint.stops
+        if joint.tie or position is None or stops is None or stops[0] >= stops[1]:
+            continue
+        if _passes((position, position), stops):
+            yield InputError(
+                f"{position:g} is beyond the joint's stops, {_span(stops)}. {_UNITS}",
+                f"{KEY}.lock.{joint.name}",
+            )
+
+
+def _span(limits: Any) -> str:
+    return f"{limits[0]:.7g} to {limits[1]:.7g}"
+
+
+def faults(
+    robot: Robot, domain: Domain, controls: InputSet, data: dict[str, Any]
+) -> Iterator[InputError]:
+    """Where the problem, whose `data` these are, is about another robot than its file."""
+    yield from _locks_beyond(robot)
+    most = robot.state_ranges(are_stops=True) | {each.name: each.limits for each in robot.actuators}
+    for group, space in (("states", domain), ("controls", controls)):
+        for name, low, high in zip(space.names, space.low, space.high, strict=True):
+            if _passes((low, high), most[name]):
+                yield InputError(
+                    f"{_span((low, high))} passes the limits of the model's file, "
+                    f"{_span(most[name])}; keep within them, or mend the file. {_UNITS}",
+                    f"system.{group}.{name}",
+                )
+    system = data["system"]
+    own = {*domain.names, *(system.get("parameters") or ()), *(system.get("definitions") or ())}
+    for key, source in (
+        ("sets", data.get("sets")),
+        ("system.definitions", system.get("definitions")),
+    ):
+        used = {word for text in _texts(source) for word in names_in(text)} - own
+        for name, doubt in robot.doubtful_places.items():
+            if used & {f"{name}_{axis}" for axis in "xyz"}:
+                yield InputError(doubt, key)
+    for name in robot.doubtful_places.keys() & set(robot.loaded):
+        yield InputError(robot.doubtful_places[name], f"{KEY}.payload.{name}")
+    if mimics := ", ".join(joint.name for joint in robot.numbers.joints if joint.mimics):
+        yield InputError(
+            f"they lack the ties of {mimics}, which mimic another joint; delete them to read the "
+            "file again",
+            f"{KEY}.numbers",
+        )
+
+
+def _texts(data: Any) -> Iterator[str]:
+    if isinstance(data, dict | list):
+        for each in data.values() if isinstance(data, dict) else data:
+            yield from _texts(each)
+    else:
+        yield str(data)
 
 
 def unbounded(robot: Robot) -> dict[str, list[str]]:
@@ -70,7 +173,7 @@ def unbounded(robot: Robot) -> dict[str, list[str]]:
     ]
     return {
         "states": states,
-        "controls": [each.name for each in robot.actuators if not each.limits],
+        "controls": [each.name for each in robot.actuators if not if_bounded(each.limits)],
     }
 
 

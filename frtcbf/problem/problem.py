@@ -6,14 +6,14 @@ import copy
 import re
 from collections import ChainMap
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import yaml
 
-from frtcbf.models.robot import Robot
+from frtcbf.models.robot import CAVEAT, Robot
 from frtcbf.problem import model
 from frtcbf.problem.domain import Domain
 from frtcbf.problem.dynamics import Dynamics, broadcast_rows
@@ -25,7 +25,16 @@ from frtcbf.problem.loop import ControlLoop, read_loop, require_provable
 from frtcbf.problem.order import NAMED_GROUPS, ORDER, in_first_order, with_order
 from frtcbf.problem.pieces import pieces
 from frtcbf.problem.reading import read_yaml
-from frtcbf.problem.schema import constants_of, mapping, name_list, number_list, plain, record
+from frtcbf.problem.schema import (
+    MOST_VARIABLES,
+    constants_of,
+    mapping,
+    name_list,
+    number_list,
+    plain,
+    record,
+    without_blanks,
+)
 from frtcbf.problem.set_parsing import SetParser
 from frtcbf.problem.sets import StateSet, intersection, sides
 from frtcbf.problem.symbolic_dynamics import SymbolicDynamics
@@ -33,14 +42,21 @@ from frtcbf.support.errors import InputError, require_choice, require_positive, 
 from frtcbf.support.files import write_atomically
 from frtcbf.support.tensors import as_tensor, like_input
 from frtcbf.symbolic import from_casadi
-from frtcbf.symbolic.advice import STATE_DEPENDENT_BOUND, UNCERTAIN_PARAMETER
+from frtcbf.symbolic.advice import STATE_DEPENDENT_BOUND, UNCERTAIN_PARAMETER, UPDATE_RULE
 from frtcbf.symbolic.graph import Expression, in_order, symbol, to_records
 from frtcbf.symbolic.parse import names_in, parse_expression, parse_number
 
 FORMAT_VERSION = 1
-MOST_VARIABLES = 100
 PYTHON_FUNCTION = "python function"
-_SYSTEM_OPTIONS = ("name", "control_set", "disturbance_set", "periodic", "may_jump", "may_leave")
+_SYSTEM_OPTIONS = (
+    "name",
+    "control_set",
+    "disturbance_set",
+    "periodic",
+    "may_jump",
+    "may_leave",
+    "time",
+)
 
 
 class Problem:
@@ -48,6 +64,9 @@ class Problem:
 
     `system.dynamics` may also hold SymPy expressions, or be a CasADi or a torch function
     f(x, u, d). The file of a `system.model` is looked for from `folder`.
+
+    With `is_stored`, the data were accepted once, perhaps by an earlier release. What would now be
+    refused in them is listed in `faults` instead.
     """
 
     def __init__(
@@ -56,6 +75,7 @@ class Problem:
         dynamics: DynamicsFunction | None = None,
         *,
         folder: str | Path = ".",
+        is_stored: bool = False,
     ) -> None:
         if not isinstance(data, Mapping):
             raise InputError(f"a problem has the keys system, sets and gamma, not {shorten(data)}")
@@ -67,7 +87,10 @@ class Problem:
         needed, free = (
             (["system"], ["sets", "gamma"]) if has_model else (["system", "sets", "gamma"], [])
         )
-        self._data = record(plain(data), "", needed, [*free, "format_version", "loop"])
+        self.is_stored, self.faults = is_stored, list[InputError]()
+        filled = without_blanks(plain(data), self.faults)
+        self._refuse_faults()
+        self._data = record(filled, "", needed, [*free, "format_version", "loop"])
         if str(self._data.get("format_version", FORMAT_VERSION)) != str(FORMAT_VERSION):
             raise InputError(f"this release reads {FORMAT_VERSION}; upgrade it", "format_version")
         system = record(
@@ -81,11 +104,15 @@ class Problem:
         if isinstance(system.get("name"), dict | list):
             raise InputError("expected a label; put it in quotes", "system.name")
         self.name = str(system.get("name") or "problem")
+        if system.get("time") not in (None, "continuous"):
+            raise InputError(f"it can only be continuous; {UPDATE_RULE}", "system.time")
+        self.is_surely_continuous = has_model or system.get("time") is not None
         self.robot: Robot | None = None
         if has_model:
-            system["model"] = model.with_numbers(system["model"], Path(folder))
             constants = _read_names({"parameters": system.get("parameters")})
-            self.robot, disturbances = model.read_robot(system["model"], constants)
+            system["model"], self.robot, disturbances = model.read_model(
+                system["model"], Path(folder), constants
+            )
             system = model.written_out(system, self.robot, disturbances)
         self._system, self.names = system, _read_names(system, self.robot)
         self.domain = _read_domain(system, self.names)
@@ -93,6 +120,9 @@ class Problem:
         self.may_jump = name_list(system.get("may_jump"), periodic, "system.may_jump")
         self.controls = _read_inputs(system, "control", self.names)
         self.disturbances = _read_inputs(system, "disturbance", self.names)
+        if self.robot:
+            self.faults += model.faults(self.robot, self.domain, self.controls, self._data)
+        self._refuse_faults()
         sets = record(self._data.get("sets"), "sets", [], ["initial", "constraint", "obstacles"])
         parser = SetParser(self.domain, self.names)
         self.has_initial = sets.get("initial") is not None  # if not, C is empty
@@ -114,6 +144,10 @@ class Problem:
             self.loop = read_loop(self._data["loop"], self.domain, constants_of(self.names))
             require_provable(self.dynamics)
 
+    def _refuse_faults(self) -> None:
+        if self.faults and not self.is_stored:
+            raise self.faults[0]
+
     @classmethod
     def from_file(cls, path: str | Path) -> Problem:
         data, lines = read_yaml(Path(path))
@@ -122,11 +156,9 @@ class Problem:
         except InputError as error:
             raise locate(error, Path(path), lines) from None
 
-    @classmethod
-    def from_dict(
-        cls, data: Mapping[str, Any], dynamics: DynamicsFunction | None = None
-    ) -> Problem:
-        return cls(data, dynamics)
+    def variant(self, data: Mapping[str, Any]) -> Problem:
+        """One that frtcbf makes of this for its own ends, so that no user is at fault in it."""
+        return Problem(data, self.function, is_stored=True)
 
     def f(self, x: Any, u: Any = None, d: Any = None) -> Any:
         """The state's derivative: (..., n) -> (..., n), for NumPy or torch as `cbf.value`.
@@ -171,7 +203,7 @@ class Problem:
             write_atomically(path, self.to_yaml())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Problem, (self._data, self.function)
+        return partial(Problem, is_stored=self.is_stored), (self._data, self.function)
 
     def __repr__(self) -> str:
         return f"Problem({self.name!r}, states={self.domain.names})"
@@ -221,7 +253,7 @@ class Problem:
         pairs = zip(self.domain.names, self.domain.may_leave, strict=True)
         names = ", ".join(name for name, leaves in pairs if leaves)
         leaving = f"Safety holds only until the state leaves the domain along {names}."
-        return " ".join([leaving] * bool(names) + ([self.robot.caveat] if self.robot else []))
+        return " ".join([leaving] * bool(names) + [CAVEAT] * bool(self.robot))
 
     def _read_dynamics(self, data: Any) -> Dynamics:
         spaces = (self.domain, self.controls, self.disturbances)

@@ -4,7 +4,7 @@ Scalars stay text, so `on`, `no`, `1e-3` and `010` mean what they say; the schem
 number is due. No tag constructs anything and no `${...}` is resolved.
 """
 
-import codecs
+import json
 import re
 import unicodedata
 from pathlib import Path
@@ -19,13 +19,8 @@ LARGEST_FILE = 1_000_000
 MOST_ENTRIES = 20_000
 DEEPEST_NESTING = 40
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _SPACES = re.compile("[\u00a0\u2000-\u200a\u202f\u3000]")
+_TRAILING = re.compile(r"(?<![ \t])[ \t]+(?=[\r\n#]|\Z)")  # tried once for each run of blanks
 
 
 class _Loader(yaml.BaseLoader):
@@ -51,22 +46,15 @@ def read_yaml(path: Path) -> tuple[Any, dict[str, int]]:
     if len(raw) > LARGEST_FILE:
         raise InputError(f"{path} is over {LARGEST_FILE} bytes; is it a problem file?")
     try:
-        return parse_yaml(_decode(raw))
+        return parse_yaml(_tidied(raw.decode(json.detect_encoding(raw), errors="replace")))
     except InputError as error:
         raise InputError(f"{path}, {error}") from error
 
 
-def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    text = raw.decode(encoding, errors="replace")
-    for number, line in enumerate(text.splitlines(), 1):
-        # A legacy code page does no harm in a comment; elsewhere its letters would be a guess.
-        if "\ufffd" in re.split(r"(?:^|\s)#", line)[0]:
-            raise InputError(f"line {number}: not valid {encoding.upper()}; save the file as UTF-8")
+def _tidied(text: str) -> str:
+    """Without the invisible characters that editors and web pages leave, and YAML would refuse."""
     text = _SPACES.sub(" ", text.replace("\ufeff", "")).rstrip("\x1a")
-    return unicodedata.normalize("NFC", re.sub(r"[ \t]+(?=\r|\n|\Z|#)", " ", text))
+    return unicodedata.normalize("NFC", _TRAILING.sub(" ", text))
 
 
 def parse_yaml(text: str) -> tuple[Any, dict[str, int]]:
@@ -124,6 +112,12 @@ def _refuse_cut_calls(node: yaml.Node) -> None:
             )
 
 
+def _require_decoded(text: str, line: int) -> None:
+    """A legacy code page does no harm in a comment; elsewhere its letters would be a guess."""
+    if "\ufffd" in text:
+        raise InputError(f"line {line}: not valid UTF-8; save the file as UTF-8")
+
+
 class _Walker:
     def __init__(self) -> None:
         self.lines: dict[str, int] = {}
@@ -137,7 +131,8 @@ class _Walker:
         if not re.fullmatch(r"tag:yaml\.org,2002:(str|int|float|seq|map|null)", node.tag):
             raise InputError(f"line {line}: the tag {shorten(node.tag)} is not data; remove it")
         if isinstance(node, yaml.ScalarNode):
-            return None if node.style is None and node.value in ("", "~", "null") else node.value
+            _require_decoded(node.value, line)
+            return None if node.style is None and node.value in ("~", "null") else node.value
         prefix = f"{key}." if key else ""
         _refuse_cut_calls(node)
         if isinstance(node, yaml.SequenceNode):
@@ -149,6 +144,7 @@ class _Walker:
             name, line = name_node.value, name_node.start_mark.line + 1
             if not isinstance(name, str):
                 raise InputError(f"line {line}: a key must be a name; remove the brackets")
+            _require_decoded(name, line)
             if name in own:
                 raise InputError(
                     f"line {line}: the key {shorten(name)} is repeated from line "

@@ -1,6 +1,7 @@
 """What in a problem is legal, but probably not what its author meant.
 
-A mistake would make a verdict misleading, so training refuses it. A warning is only said.
+A mistake would make a verdict misleading, so training refuses it. A warning is only said: the
+verdict then holds for the problem as written, and for any likely reading of it.
 """
 
 import math
@@ -53,7 +54,7 @@ class Review:
 
 
 def review(problem: Problem, initial_states: Tensor) -> Review:
-    found = Review()
+    found = Review([Remark(fault.key, fault.text) for fault in problem.faults])
     for region in (problem.constraint, problem.initial):
         _review_complements(region, found)
     explained = {remark.key for remark in found.mistakes}
@@ -63,14 +64,16 @@ def review(problem: Problem, initial_states: Tensor) -> Review:
         share = _share(cut)
         found.removed.append({"key": part.key, "set": part.label, "share_of_domain": share})
         if not share and part.key not in explained:
-            is_union = isinstance(part, Combination) and part.operation == "max"
-            fix = "a union keeps every state of each member" if is_union else "check its numbers"
-            text = f"it cuts nothing from the domain; {fix}, and their units"
-            found.warnings.append(Remark(part.key, text))
+            if isinstance(part, Combination) and part.operation == "max":
+                found.mistakes.append(Remark(part.key, _IDLE_UNION))
+            else:  # the walls of the domain keep to it, so it holds as written
+                text = "it cuts nothing from the domain; check its numbers, and their units"
+                found.warnings.append(Remark(part.key, text))
     if problem.has_initial:
         _review_initial(problem.initial, found)
     found.mistakes += [*_seams(problem, initial_states), *_tolerances(problem)]
-    found.warnings += [*_unused_inputs(problem), *_misreadings(problem)]
+    found.mistakes += [*_unused(problem, "disturbances"), *misreadings(problem)]
+    found.warnings += _unused(problem, "controls")
     x = initial_states[:16]
     widths = widths_of(problem.constraint.level, problem, x)
     found.warnings += [Remark(*pair) for pair in oversized(problem, x, widths, "X")]
@@ -94,12 +97,10 @@ def _review_complements(region: StateSet, found: Review) -> None:
                 key, inner = common.key or written.key, _interior(common)
                 if state_within(inner):
                     if common.label == LIST:
-                        found.warnings.append(Remark(key, _OVERLAP))
+                        found.mistakes.append(Remark(key, _OVERLAP))
                 elif any(map(state_within, common.parts)) and not state_beyond(inner):
                     found.mistakes.append(Remark(key, _DISJOINT))
-    found.mistakes, found.warnings = (
-        list(dict.fromkeys(remarks)) for remarks in (found.mistakes, found.warnings)
-    )
+    found.mistakes = list(dict.fromkeys(found.mistakes))
 
 
 _FIX = "to remove each, write {type: union, of: [...]}, or list them under sets.obstacles"
@@ -107,6 +108,10 @@ _DISJOINT = f"it removes nothing, being the intersection of sets that do not mee
 _OVERLAP = (
     f"a list is an intersection, so only the overlap of these sets is removed; {_FIX}. If the "
     "overlap is meant, write {type: intersection, of: [...]}"
+)
+_IDLE_UNION = (
+    "it cuts nothing from the domain, since a union keeps every state of each member; if all of "
+    "them must hold, write a list, and otherwise check their numbers or delete it"
 )
 
 
@@ -157,7 +162,10 @@ def _review_initial(initial: StateSet, found: Review) -> None:
     unions = (p for p in initial.subsets() if isinstance(p, Combination) and p.operation == "max")
     for member in (part for union in unions for part in union.parts if part.key):
         if state_within(member) is None:
-            found.warnings.append(Remark(member.key, "it holds no state of the domain"))
+            text = (
+                "it holds no state of the domain, so no start in it is covered; move or delete it"
+            )
+            found.mistakes.append(Remark(member.key, text))
     is_cut = any(isinstance(part, Inequality) for part in initial.subsets())
     if is_cut and (state := state_beyond(initial, domain.walls, [3])):
         text = (
@@ -224,20 +232,18 @@ def _tolerances(problem: Problem) -> Iterator[Remark]:
             yield Remark(f"system.parameters.{name}", text)
 
 
-def _unused_inputs(problem: Problem) -> Iterator[Remark]:
+def _unused(problem: Problem, group: str) -> Iterator[Remark]:
+    """A proof without a disturbance is about a calmer plant. An idle control is harmless."""
     if isinstance(problem.dynamics, SymbolicDynamics):
         used = frozenset().union(*(f.symbols for f in problem.dynamics.expressions))
-        for group, inputs in (
-            ("controls", problem.controls),
-            ("disturbances", problem.disturbances),
-        ):
-            for name in (name for name in inputs.names if name not in used):
-                yield Remark(f"system.{group}.{name}", "the dynamics never use it")
+        for name in (name for name in getattr(problem, group).names if name not in used):
+            yield Remark(f"system.{group}.{name}", "the dynamics never use it; add or delete it")
 
 
-def _misreadings(problem: Problem) -> Iterator[Remark]:
+def misreadings(problem: Problem) -> Iterator[Remark]:
+    """Where the dynamics, or the order of the vectors, may not be what their author thinks."""
     if update_rules.looks_like_update(problem):
         yield Remark("system.dynamics", update_rules.ADVICE)
     for group in problem.reordered:
-        text = f"their order is not that of system.{ORDER}, and is taken as it stands"
-        yield Remark(f"system.{group}", f"{text}; restore it, or delete that key")
+        text = f"their order is not that of system.{ORDER}; restore it, or delete that key"
+        yield Remark(f"system.{group}", text)

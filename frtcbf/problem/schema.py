@@ -11,6 +11,11 @@ from frtcbf.symbolic.graph import Expression
 from frtcbf.symbolic.parse import parse_expression
 from frtcbf.symbolic.program import constant_value
 
+MOST_VARIABLES = 100  # states and inputs together
+# Nothing that a proof rests on is lost if one of these is left blank.
+_MAY_BE_BLANK = ("name", "parameters", "definitions", "periodic", "may_jump", "may_leave")
+_LOOP_FAULTS = ("loop.delay", "loop.error")
+
 
 def plain(value: Any, key: str = "", depth: int = 0) -> Any:
     """A copy made of dicts, lists, text and numbers. SymPy expressions become text."""
@@ -37,6 +42,28 @@ def plain(value: Any, key: str = "", depth: int = 0) -> Any:
     if isinstance(value, numbers.Real):
         return int(value) if isinstance(value, numbers.Integral) else float(value)
     raise InputError(f"{shorten(value)} is not a number, text, list or mapping", key)
+
+
+def without_blanks(data: Any, faults: list[InputError], key: str = "") -> Any:
+    """A key with no value may have lost it, to a comment or to a variable that was not set.
+
+    So each is added to `faults`. None says that there is no value on purpose, except for a loop's
+    delay and error, since other readers of YAML give None for a blank too.
+    """
+    if isinstance(data, list):
+        return [without_blanks(item, faults, f"{key}{i}.") for i, item in enumerate(data)]
+    if not isinstance(data, dict):
+        return data
+    kept = {}
+    for name, value in data.items():
+        if value != "" and not (value is None and key + name in _LOOP_FAULTS):
+            kept[name] = without_blanks(value, faults, f"{key}{name}.")
+        elif not (key == "system." and name in _MAY_BE_BLANK):
+            comma = f" (or {DECIMAL_COMMA})" if name[:1].isdigit() else ""
+            faults.append(
+                InputError(f"is blank; give it a value, or delete the key{comma}", key + name)
+            )
+    return kept
 
 
 def mapping(value: Any, key: str) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from frtcbf.problem.problem import Problem
 from frtcbf.support.tensors import Random, constant
+from frtcbf.symbolic.advice import UPDATE_RULE
 from frtcbf.symbolic.parse import names_in
 
 _STEP_NAME = re.compile(r"(d|delta|Δ|δ)_?t|t_?s|h|(time|sample|sampling)_?(step|time)", re.I)
@@ -15,8 +16,8 @@ _MOST = 0.9  # of the states tried
 _NUDGE = 1e-3  # of the domain's width
 
 ADVICE = (
-    "these look like the next state, x[k+1], but they are read as the derivative x'; if they are "
-    "an update rule, convert it (docs/recipes.md shows how)"
+    f"these look like the next state; {UPDATE_RULE}. If they are derivatives already, add "
+    "system.time: continuous"
 )
 
 
@@ -26,8 +27,10 @@ def looks_like_update(problem: Problem) -> bool:
     As a derivative, that would mean that the modes all grow at a rate of 1. Eigenvalues are
     compared, since they do not depend on the states' units.
     """
+    if problem.is_surely_continuous:
+        return False
     jacobians = _jacobians(problem)
-    if not len(jacobians):
+    if not len(jacobians) or _is_unstable_plant(problem, jacobians):
         return False
     modes = torch.linalg.eigvals(jacobians)
     is_slow = (modes - 1).abs() <= _NEAR_ONE
@@ -38,6 +41,22 @@ def looks_like_update(problem: Problem) -> bool:
     # One line such as `v: v + dt*u` among true derivatives shows only by its name for the step.
     is_update |= keeps_itself[:, _name_a_step(problem)].any(-1)
     return float(is_update.double().mean()) >= _MOST
+
+
+def _is_unstable_plant(problem: Problem, jacobians: Tensor) -> bool:
+    """Whether f is x plus an input, in a loop whose step plainly did not scale that input.
+
+    As an update rule, it would be an integrator that one call can drive across all of X.
+    """
+    if problem.loop is None or not torch.allclose(
+        jacobians, torch.eye(len(problem.domain)).to(jacobians)
+    ):
+        return False
+    random = Random("update")
+    x, u = problem.domain.sample(64, random), problem.controls.sample(64, random)
+    steps = problem.dynamics(x, u, constant(problem.disturbances.rest, x)) - x
+    low, high = (constant(ends, x) for ends in problem.allowed.bounds())
+    return bool((steps.amax(0) - steps.amin(0) > high - low).all())
 
 
 def _jacobians(problem: Problem) -> Tensor:

@@ -30,7 +30,8 @@ def load(path: str | Path, dynamics: DynamicsFunction | None = None) -> CBF:
             raise InputError(
                 "the file has its own, which its verdict is about; omit it", "dynamics"
             )
-        cbf = CBF(barrier, Problem(about["problem"], dynamics), about["verdict"], about["backups"])
+        problem = Problem(about["problem"], dynamics, is_stored=True)
+        cbf = CBF(barrier, problem, about["verdict"], about["backups"])
     except InputError as error:
         raise InputError(f"{file}: {error}") from error
     if dynamics is None:

@@ -63,6 +63,7 @@ class Verdict:
     removed: list[dict[str, Any]] = field(default_factory=list)
     shield: dict[str, Any] | None = None
     breach: dict[str, Any] | None = None
+    unserved: list[str] = field(default_factory=list)
     boxes: list[list[list[float]]] = field(default_factory=list)  # for the report only
     counterexamples: list[list[float]] = field(default_factory=list)  # for training only
 
@@ -72,7 +73,7 @@ class Verdict:
 
     @property
     def exit_code(self) -> int:
-        return 0 if self.is_valid else 3
+        return 0 if self.is_valid and not self.unserved else 3
 
     def to_result(self, problem: Problem) -> dict[str, Any]:
         fields = {k: v for k, v in vars(self).items() if k not in ("boxes", "counterexamples")}
@@ -297,9 +298,6 @@ class Verifier:
         return self.result
 
 
-Judge = Verifier  # its name in release 0.1
-
-
 def _too_thin(proof: Proof) -> int | None:
     """The condition whose margin is to blame. One that outlasts condition 3, the dearest, is."""
     outcomes = proof.outcomes
@@ -339,7 +337,7 @@ def check(
 ) -> Verdict:
     """Check a barrier afresh, against its own problem or another with the same states.
 
-    A mistake that training would refuse is only a warning in the barrier's own problem.
+    A mistake that training would refuse is only a warning in a stored barrier's own problem.
     A proof that runs out of time is saved to `checkpoint`; with `resume`, it goes on from there.
     Each process that calls it checks on its own, whatever process group the program has.
     """
@@ -354,8 +352,8 @@ def check_together(
     device: torch.device | str,
     seed: int,
     progress: bool,
-    checkpoint: str | Path | None,
-    resume: bool,
+    checkpoint: str | Path | None = None,
+    resume: bool = False,
 ) -> Verdict:
     """`check`, shared out among the ranks; all must call it with the same arguments."""
     subject = CBF(cbf.barrier, problem or cbf.problem)
@@ -373,11 +371,12 @@ def check_together(
     return dataclasses.replace(verdict, safe_set=safe_set_size(barrier, geometry))
 
 
-def require_no_new_mistake(geometry: Geometry, stored: Problem) -> None:
-    if geometry.review.mistakes and geometry.problem.differences(stored):
-        own = Geometry(stored).review.mistakes
+def require_no_new_mistake(geometry: Geometry, own: Problem) -> None:
+    """Only the mistakes of a barrier's `own` problem pass, and only if its file held that."""
+    if geometry.review.mistakes:
+        known = Geometry(own).review.mistakes if own.is_stored else []
         for mistake in geometry.review.mistakes:
-            if mistake.key not in {remark.key for remark in own}:
+            if mistake.key not in {remark.key for remark in known}:
                 raise InputError(mistake.text, mistake.key)
 
 

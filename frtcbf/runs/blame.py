@@ -13,9 +13,11 @@ from lightning.pytorch.loggers.logger import DummyLogger
 from frtcbf.barrier.cbf import CBF
 from frtcbf.learning.experiment import Experiment
 from frtcbf.learning.module import BarrierModule
+from frtcbf.learning.plan import sizing
 from frtcbf.learning.tubes.ends import find_trims
 from frtcbf.learning.tubes.tuning import narrowest_end
 from frtcbf.problem.problem import Problem
+from frtcbf.proof.verdict import Verdict
 from frtcbf.runs.diagnosis import loop_load
 from frtcbf.runs.loop import Loop
 from frtcbf.runs.progress import Progress
@@ -23,6 +25,7 @@ from frtcbf.runs.state import RunState
 from frtcbf.shield.engines import start_engine
 from frtcbf.shield.room import Room
 from frtcbf.shield.tube_constants import tube_model
+from frtcbf.shield.verdict import add_room
 from frtcbf.support import ranks
 from frtcbf.support.errors import InputError
 from frtcbf.support.tensors import Random
@@ -50,7 +53,8 @@ def blame_loop(experiment: Experiment, seconds: float, cbf: CBF) -> str:
         blamed[part] = loop[part]
         if (load := _load(experiment, loop)) > wanted:
             continue
-        if _has_room(experiment, loop, _TRIAL_SHARE * seconds):
+        # A run that is limited by its steps has no limit on its time.
+        if _has_room(experiment, loop, _TRIAL_SHARE * min(seconds, sizing(problem).seconds)):
             changes = " ".join(_override(*pair) for pair in blamed.items())
             return f"{_accusation(blamed)} With {changes}, a shield is proved and has room."
         trials, wanted = trials + 1, load / 2.5
@@ -75,7 +79,7 @@ def _blame_for_tubes(experiment: Experiment, cbf: CBF) -> str:
 
     def holds(changes: dict[str, Any]) -> bool:
         with contextlib.suppress(InputError):  # a shorter step makes the delay more steps
-            other = Problem(problem.as_written() | {"loop": loop | changes})
+            other = _in_loop(problem, loop | changes)
             engine = start_engine(tube_model(CBF(cbf.barrier, other, backups=backups)))
             given = steady, backups.tuning, Random("blame"), lambda: False
             return narrowest_end(engine, extent, *given)[1] < 1
@@ -118,11 +122,13 @@ def _scaled(loop: dict[str, Any], part: str, factor: float) -> dict[str, Any]:
     return loop | {part: scale(loop[part])}
 
 
+def _in_loop(problem: Problem, loop: dict[str, Any]) -> Problem:
+    return problem.variant(problem.as_written() | {"loop": loop})
+
+
 def _load(experiment: Experiment, loop: dict[str, Any]) -> float:
     try:
-        return loop_load(
-            Problem(experiment.problem.as_written() | {"loop": loop}), experiment.geometry.extent
-        )
+        return loop_load(_in_loop(experiment.problem, loop), experiment.geometry.extent)
     except InputError:  # a shorter step has made the delay too many steps
         return math.inf
 
@@ -134,12 +140,13 @@ def _has_room(experiment: Experiment, loop: dict[str, Any], seconds: float) -> b
     )
     settings = dataclasses.replace(settings, grow=False, trainer=trainer)
     with tempfile.TemporaryDirectory() as folder, ranks.alone():
-        trial = Experiment(
-            Problem(experiment.problem.as_written() | {"loop": loop}), settings, experiment.device
-        )
+        other = _in_loop(experiment.problem, loop)
+        trial = Experiment(other, settings, experiment.device, was_accepted=True)
         state = RunState(trial, Path(folder), Progress(), time.monotonic())
         Loop(state, BarrierModule, (), [DummyLogger()]).run()
     if not state.progress.has_valid:
         return False
-    room = Room(CBF(state.progress.best_barrier(), trial.problem), trial.geometry).figures()
-    return bool(room["share_of_constraint"] or room["share_of_initial"])
+    verdict = Verdict("proved")
+    with ranks.alone():
+        add_room(verdict, Room(CBF(state.progress.best_barrier(), other), trial.geometry))
+    return verdict.is_valid

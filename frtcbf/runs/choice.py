@@ -1,15 +1,25 @@
 """Which barrier, and which kind of shield, stands for a run."""
 
+import math
+from typing import NamedTuple
+
 from frtcbf.barrier.cbf import CBF
 from frtcbf.proof.statistics import safe_set_size
 from frtcbf.proof.verdict import Verdict, Verifier
 from frtcbf.runs.state import Ending, RunState
 from frtcbf.runs.tubes import tube_shield
 from frtcbf.shield.room import Room
-from frtcbf.shield.verdict import tube_verdict
+from frtcbf.shield.verdict import add_room, tube_verdict
 
-# Tubes take some fifty times as long in each call, so they must give this many times the room.
+# Tubes take far longer in each call, so they must give this many times the room.
 _WORTH_TUBES = 2.0
+
+
+class Choice(NamedTuple):
+    cbf: CBF
+    verdict: Verdict
+    room: Room | None  # of its shield
+    beside: Room | None  # of the tubes beside a shield that rests on W
 
 
 def _final_verdict(state: RunState) -> tuple[CBF, Verdict]:
@@ -27,19 +37,30 @@ def _final_verdict(state: RunState) -> tuple[CBF, Verdict]:
     return CBF(barrier, state.problem, verdict.verdict), verdict
 
 
-def choose(state: RunState, ending: Ending | None) -> tuple[CBF, Verdict, Room | None, Room | None]:
-    """The barrier of the run, its verdict, its shield's room, and that of any tubes beside it."""
+def choose(state: RunState, ending: Ending | None) -> Choice:
+    """A shield that takes all of C comes first. Of two such, tubes must be worth their time."""
     geometry, progress, tubes = state.experiment.geometry, state.progress, tube_shield(state)
-    by_tubes = Room(tubes, geometry) if tubes and (progress.has_tubes or not ending) else None
-    if ending and (progress.has_valid or not (by_tubes and by_tubes.share)):
-        cbf, verdict = _final_verdict(state)
-        room = Room(cbf, geometry) if cbf.problem.loop and verdict.is_valid else None
-        is_outdone = room and by_tubes and by_tubes.share > _WORTH_TUBES * room.share
-        if not (is_outdone and state.settings.grows):
-            cbf.backups = tubes.backups if tubes and room and by_tubes else None
-            verdict.shield = room.figures() if room else None
-            return cbf, verdict, room, by_tubes if room else None
-    assert tubes is not None and by_tubes is not None
-    verdict = tube_verdict(by_tubes)
-    tubes.verdict = verdict.verdict
-    return tubes, verdict, by_tubes, None
+    by_tubes = None
+    if tubes and (progress.has_tubes or not ending):
+        room = Room(tubes, geometry)
+        by_tubes = Choice(tubes, tube_verdict(room), room, None)
+        tubes.verdict = by_tubes.verdict.verdict
+    if by_tubes and (not ending or (by_tubes.verdict.shield and not progress.has_valid)):
+        return by_tubes
+    cbf, verdict = _final_verdict(state)
+    if not (cbf.problem.loop and verdict.is_valid):
+        return Choice(cbf, verdict, None, None)
+    add_room(verdict, room := Room(cbf, geometry))
+    cbf.verdict = verdict.verdict
+    if by_tubes is None:
+        return Choice(cbf, verdict, room, None)
+    worth = _WORTH_TUBES if state.settings.grows else math.inf
+    if _merit(by_tubes.verdict, 1 / worth) > _merit(verdict, 1):
+        return by_tubes
+    cbf.backups = by_tubes.cbf.backups
+    return Choice(cbf, verdict, room, by_tubes.room)
+
+
+def _merit(verdict: Verdict, weight: float) -> tuple[bool, bool, float]:
+    share = verdict.shield["share_of_constraint"] if verdict.shield else 0.0
+    return verdict.is_valid, bool(verdict.shield), weight * share

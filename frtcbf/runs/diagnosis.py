@@ -12,11 +12,11 @@ from frtcbf.problem.estimate import allowed_error
 from frtcbf.problem.extent import Extent
 from frtcbf.problem.problem import Problem
 from frtcbf.proof.verdict import Verdict
-from frtcbf.runs.coverage import Savable, best_savable, by_policies
+from frtcbf.runs.coverage import Savable, by_policies
 from frtcbf.runs.state import Ending
 
 NOT_VIABLE_REMEDY = "Shrink sets.initial, widen sets.constraint or strengthen the controls."
-_HOPELESS = "the problem looks hopeless (trainer.check_viability=false trains on)"
+_TRAINS_ON = "(trainer.check_viability=false trains on)"
 _MORE = "resume with a larger trainer.max_steps, trainer.max_seconds or trainer.attempts"
 _SLACK = 0.05  # a disturbance of this share of each state's speed is a slight one
 _LOSS = 0.1  # of the distance from X's edge
@@ -62,22 +62,18 @@ def diagnose(
     )
 
 
-def hopeless(experiment: Experiment, history: list[tuple[str, str]]) -> Ending | None:
-    """A cause that no further attempt can mend. Each estimate waits for failures that back it."""
-    large = [kind == "guided" for kind, outcome in history if outcome != "diverged"]
-    if not (large and experiment.settings.trainer.check_viability):
+def futile(experiment: Experiment, history: list[tuple[str, str]]) -> Ending | None:
+    """After a failure, a cause in the problem itself that no further attempt can mend.
+
+    That the policies or a grid found no way is no such cause, since a better controller may.
+    """
+    problem, has_failed = experiment.problem, any(outcome != "diverged" for _, outcome in history)
+    if not (has_failed and experiment.settings.trainer.check_viability):
         return None
-    if (
-        experiment.problem.loop
-        and loop_load(experiment.problem, experiment.geometry.extent) > _CRUSHING
-    ):
-        return Ending(_HOPELESS)
-    if cause := _conserved(experiment.problem):
-        return Ending(_HOPELESS, diagnosis=cause)
-    most = by_policies(experiment) if large == [False] else best_savable(experiment)
-    cause = _unsavable(experiment, most, False) if len(large) == 1 else _unguided(experiment, most)
-    cause = cause or (_no_margin(experiment, most) if any(large) else "")
-    return Ending(_HOPELESS, diagnosis=cause) if cause else None
+    if problem.loop and loop_load(problem, experiment.geometry.extent) > _CRUSHING:
+        return Ending(f"within one step of the loop, the state can cross half of X {_TRAINS_ON}")
+    cause = _conserved(problem)
+    return Ending(f"no W can be strict {_TRAINS_ON}", diagnosis=cause) if cause else None
 
 
 def _conserved(problem: Problem) -> str:
@@ -158,12 +154,22 @@ def diagnose_tubes(made: dict[str, Any] | None) -> str:
     return f"The backup policy saves no state that was tried. {NOT_VIABLE_REMEDY}"
 
 
+def diagnose_starts(ending: Ending) -> str:
+    """For a shield whose claim holds, but that refuses some of C."""
+    more = f"Training was cut short; {_MORE}. Or" if not ending.is_complete else "To use it,"
+    return (
+        f"{more} verify it for the starts that it does take, with a smaller sets.initial and "
+        "save=FILE. A better loop or stronger controls give more room."
+    )
+
+
 def _unsavable(experiment: Experiment, most: Savable, is_cut: bool) -> str:
     geometry, x = experiment.geometry, experiment.geometry.initial_points
     if not len(x):
         if not (most.level(geometry.extent.samples[:4096]) >= 0).any():
             return (
-                "No state of X can be kept in it. Widen sets.constraint or strengthen the controls."
+                "No state was found that can be kept in X. Widen sets.constraint or strengthen the "
+                "controls."
             )
         return ""
     values = most.level(x).nan_to_num(torch.inf)
@@ -175,17 +181,9 @@ def _unsavable(experiment: Experiment, most: Savable, is_cut: bool) -> str:
     if state is None:
         return ""
     where = geometry.problem.domain.describe(state)
-    return f"C is probably not viable: no control tried keeps ({where}) in X. {NOT_VIABLE_REMEDY}"
-
-
-def _unguided(experiment: Experiment, most: Savable) -> str:
-    x = experiment.geometry.initial_points
-    if most.method != "policies" or not len(x) or (values := most.level(x)).min() > -_SLACK:
-        return ""
-    where = experiment.problem.domain.describe(x[values.argmin()].tolist())
     return (
-        f"No policy that was found keeps ({where}) in X, so no guide holds all of C, which may "
-        f"not be viable. {NOT_VIABLE_REMEDY}"
+        f"No control that was tried keeps ({where}) in X, so C may not be viable, though the "
+        f"search is no proof of that. {NOT_VIABLE_REMEDY}"
     )
 
 
@@ -202,8 +200,7 @@ def _no_margin(experiment: Experiment, most: Savable) -> str:
         return ""
     where = geometry.problem.domain.describe(x[is_lost][after[is_lost].argmin()].tolist())
     return (
-        f"Probably only a margin of 0 is possible: ({where}) "
-        "can just be kept in X, but not under the slightest further disturbance, and condition 3 "
-        "is strict. Strengthen the controls or weaken the disturbance a little, or shrink "
-        "sets.initial."
+        f"The margins are thin: by a grid, ({where}) can be kept in X, but not if each state is "
+        f"also pushed at {_SLACK:.0%} of its speed, and condition 3 is strict. Try a smaller "
+        "loss.margin, widen sets.constraint, strengthen the controls, or weaken the disturbance."
     )

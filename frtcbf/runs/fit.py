@@ -26,7 +26,7 @@ from frtcbf.problem.problem import Problem
 from frtcbf.proof.loading import recheck
 from frtcbf.report.page import REPORT
 from frtcbf.runs.diagnosis import NOT_VIABLE_REMEDY
-from frtcbf.runs.folder import RESULT, choose_folder, claim
+from frtcbf.runs.folder import RESULT, claim, known_folder
 from frtcbf.runs.launch import processes
 from frtcbf.runs.loggers import local_loggers
 from frtcbf.runs.loop import Loop
@@ -36,8 +36,9 @@ from frtcbf.runs.state import RunState
 from frtcbf.runs.tubes import make_tubes, shield_kinds
 from frtcbf.runs.wandb_logger import start_wandb
 from frtcbf.support import ranks, signals
-from frtcbf.support.errors import InputError, shorten
-from frtcbf.support.files import write_atomically
+from frtcbf.support.errors import InputError, Interrupted, shorten
+from frtcbf.support.files import new_folder, write_atomically
+from frtcbf.support.tensors import CPU
 
 
 @dataclass(frozen=True)
@@ -100,11 +101,18 @@ def _listed(given: Any, kind: type, key: str) -> list[Any]:
 
 def run_rank(job: Job, device: torch.device, extra_loggers: Sequence[Logger] = ()) -> Run:
     started = time.monotonic()
-    experiment = Experiment(job.problem, job.settings, device)
+    known = ranks.from_first(
+        lambda: known_folder(job.problem, job.settings, job.run_dir, job.resume)
+    )
+    goes_on = ranks.from_first(lambda: bool(job.resume and known and (known / CHECKPOINT).exists()))
+    if goes_on:
+        job = dataclasses.replace(job, problem=job.problem.variant(job.problem.as_written()))
     kinds = shield_kinds(job.problem, job.settings)
+    device = device if "barrier" in kinds else CPU  # tubes are made there
+    experiment = Experiment(job.problem, job.settings, device, was_accepted=goes_on)
     with contextlib.ExitStack() as stack:
         kernel = ranks.from_first(lambda: _require_viable(experiment))
-        folder = ranks.from_first(lambda: _open_folder(job, stack))
+        folder = ranks.from_first(lambda: _open_folder(job, known, stack))
         saved = ranks.from_first(
             lambda: read_checkpoint(folder) if (folder / CHECKPOINT).exists() else None
         )
@@ -136,6 +144,9 @@ def run_rank(job: Job, device: torch.device, extra_loggers: Sequence[Logger] = (
             run = conclude(state, ending, kernel, wandb)
             exit_code = 0
             return run
+        except Interrupted as stop:  # it may come from work that knows nothing of this run
+            exit_code = stop.exit_code
+            raise state.interruption(stop.exit_code - 128) from None
         finally:
             if wandb:
                 wandb.finish(exit_code)
@@ -149,8 +160,8 @@ def _leave_config(folder: Path, job: Job) -> dict[str, Any]:
     return job.problem.to_dict() | settings
 
 
-def _open_folder(job: Job, stack: contextlib.ExitStack) -> Path:
-    folder = choose_folder(job.problem, job.settings, job.run_dir, job.resume)
+def _open_folder(job: Job, known: Path | None, stack: contextlib.ExitStack) -> Path:
+    folder = known or new_folder(job.problem.name)
     stack.enter_context(claim(folder, job.resume))
     return folder
 

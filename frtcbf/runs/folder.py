@@ -12,7 +12,7 @@ from frtcbf.learning.settings import Settings
 from frtcbf.problem.problem import Problem
 from frtcbf.runs.progress import CHECKPOINT, read_checkpoint, require_same_run
 from frtcbf.support.errors import InputError
-from frtcbf.support.files import LOG_ROOT, folder_name, new_folder, storage_error
+from frtcbf.support.files import LOG_ROOT, folder_name, storage_error
 
 RESULT = "result.json"
 _RUN_FILES = (
@@ -26,18 +26,18 @@ _RUN_FILES = (
 )
 
 
-def choose_folder(problem: Problem, settings: Settings, given: Path | None, resume: bool) -> Path:
+def known_folder(
+    problem: Problem, settings: Settings, given: Path | None, resume: bool
+) -> Path | None:
     """To resume without a folder is to take the latest run of the same problem and recipe."""
-    if given is not None:
+    if given is not None or not resume:
         return given
-    parent = LOG_ROOT / folder_name(problem.name)
-    if resume:
-        checkpoints = sorted(parent.glob(f"*/{CHECKPOINT}"), key=os.path.getmtime, reverse=True)
-        for checkpoint in checkpoints:
-            with contextlib.suppress(InputError):
-                require_same_run(read_checkpoint(checkpoint.parents[1]), problem, settings)
-                return checkpoint.parents[1]
-    return new_folder(problem.name)
+    checkpoints = (LOG_ROOT / folder_name(problem.name)).glob(f"*/{CHECKPOINT}")
+    for checkpoint in sorted(checkpoints, key=os.path.getmtime, reverse=True):
+        with contextlib.suppress(InputError):
+            require_same_run(read_checkpoint(checkpoint.parents[1]), problem, settings)
+            return checkpoint.parents[1]
+    return None
 
 
 @contextlib.contextmanager

@@ -17,7 +17,7 @@ from lightning.fabric.plugins.environments.lightning import find_free_network_po
 
 from frtcbf.learning.settings import TrainerSettings
 from frtcbf.support.cluster import join, outside_launch
-from frtcbf.support.devices import choose_device, threads
+from frtcbf.support.devices import choose_device, require_gpus, threads
 from frtcbf.support.errors import InputError
 
 
@@ -28,7 +28,9 @@ def processes(settings: TrainerSettings, job: object) -> Iterator[torch.device]:
         yield join(settings.accelerator, "trainer.accelerator", *launched)
         return
     count = settings.devices
-    device = choose_device(settings.accelerator, "trainer.accelerator", count - 1)
+    device = choose_device(settings.accelerator, "trainer.accelerator")
+    if device.type == "cuda":
+        require_gpus(count, "trainer.accelerator")
     if count == 1:
         yield device
         return

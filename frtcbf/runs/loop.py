@@ -21,7 +21,7 @@ from frtcbf.proof.statistics import safe_set_size
 from frtcbf.proof.unfinished import usual_path
 from frtcbf.proof.verdict import Verdict, Verifier, shared_search
 from frtcbf.runs.callbacks import Checks
-from frtcbf.runs.diagnosis import hopeless
+from frtcbf.runs.diagnosis import futile
 from frtcbf.runs.state import Ending, RunState
 from frtcbf.runs.trainer import fit_attempt
 from frtcbf.support import ranks
@@ -108,7 +108,7 @@ class Loop:
                 self.ending = Ending(progress.stalled(), True)
                 return None
             if not valid and (
-                end := ranks.from_first(lambda: hopeless(experiment, progress.history))
+                end := ranks.from_first(lambda: futile(experiment, progress.history))
             ):
                 self.ending = end
                 return None

@@ -145,7 +145,7 @@ def require_same_run(saved: dict[str, Any], problem: Problem, settings: Settings
     if is_other or is_function != (problem.function is not None):
         changed = ["system.dynamics"]
     else:
-        changed = problem.differences(Problem(stored, problem.function))
+        changed = problem.differences(Problem(stored, problem.function, is_stored=True))
     if changed:
         raise InputError(
             f"the run has a different problem ({', '.join(changed)}); give the original one, or "

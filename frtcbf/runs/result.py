@@ -16,16 +16,22 @@ from frtcbf.proof.loading import load
 from frtcbf.proof.verdict import Verdict
 from frtcbf.report.page import notebook_card, write_report
 from frtcbf.runs.blame import blame_loop
-from frtcbf.runs.choice import choose
+from frtcbf.runs.choice import Choice, choose
 from frtcbf.runs.coverage import Savable, coverage, room_coverage, savable
-from frtcbf.runs.diagnosis import NOT_VIABLE_REMEDY, diagnose, diagnose_tubes, why_small
+from frtcbf.runs.diagnosis import (
+    NOT_VIABLE_REMEDY,
+    diagnose,
+    diagnose_starts,
+    diagnose_tubes,
+    why_small,
+)
 from frtcbf.runs.folder import RESULT
 from frtcbf.runs.loggers import read_metrics
 from frtcbf.runs.progress import LARGER
 from frtcbf.runs.state import Ending, RunState
 from frtcbf.runs.tubes import NOT_HELD
 from frtcbf.runs.wandb_logger import GuardedWandbLogger
-from frtcbf.support import ranks
+from frtcbf.support import ranks, signals
 from frtcbf.support.devices import describe_device
 from frtcbf.support.files import write_json
 
@@ -83,8 +89,8 @@ def _training_figures(state: RunState, ending: Ending, cbf: CBF) -> dict[str, An
 
 def _is_loop_to_blame(state: RunState, ending: Ending, result: dict[str, Any], cbf: CBF) -> bool:
     """Not if the run was only cut short, or would have failed without its loop too."""
-    if shield := result["shield"]:
-        return not (shield["share_of_constraint"] or shield["share_of_initial"])
+    if result["shield"]:
+        return False
     if cbf.is_steering_only and state.progress.tubes:
         return state.progress.tubes["failure"] == NOT_HELD and ending.is_complete
     is_lost = NOT_VIABLE_REMEDY in (result["diagnosis"] or "") or not state.settings.proof.enabled
@@ -101,7 +107,7 @@ def _describe_barrier(
     def size(barrier: Barrier, known: dict[str, Any]) -> dict[str, Any]:
         return known | coverage(experiment, barrier, known["share_of_constraint"], most)
 
-    if verdict.is_valid and verdict.safe_set:
+    if (verdict.is_valid or verdict.shield) and verdict.safe_set:
         found["safe_set"] = size(cbf.barrier, verdict.safe_set)
         share = found["safe_set"]["share_of_savable"]
         found["why_small"] = why_small(
@@ -126,17 +132,31 @@ def conclude(
 ) -> Run:
     """`ending` is that of W's training, and `kernel` the coarse viability kernel, if any.
 
-    Only rank 0 writes.
+    Only rank 0 writes. The others wait, since a launcher stops all ranks when one has failed.
     """
-    experiment, folder, made = state.experiment, state.folder, state.progress.tubes
-    cbf, verdict, room, beside = choose(state, ending)
+    made, choice = state.progress.tubes, choose(state, ending)
+    cbf, verdict = choice.cbf, choice.verdict
     if cbf.is_steering_only and made:
         ending = Ending(made["cut"] or made["failure"] or "the tubes are tuned", not made["cut"])
     assert ending is not None
     result = verdict.to_result(cbf.problem) | {"training": _training_figures(state, ending, cbf)}
     result["diagnosis"] = result["why_small"] = result["larger"] = None
-    if ranks.rank() > 0:
-        return Run(folder, cbf, result)
+    result = ranks.from_first(lambda: _write(state, ending, choice, result, kernel, wandb))
+    return Run(state.folder, cbf, result)
+
+
+@signals.immediate()
+def _write(
+    state: RunState,
+    ending: Ending,
+    choice: Choice,
+    result: dict[str, Any],
+    kernel: ValueFunction | None,
+    wandb: GuardedWandbLogger | None,
+) -> dict[str, Any]:
+    """Complete the result, and leave it with the barrier and the report."""
+    experiment, folder, made = state.experiment, state.folder, state.progress.tubes
+    cbf, verdict, room, beside = choice
     cbf.save(folder / FILE_NAME)
     most = None
     if not cbf.is_steering_only or len(cbf.problem.domain) <= MOST_STATES:
@@ -145,6 +165,8 @@ def conclude(
         result |= _describe_barrier(state, ending, cbf, verdict, most)
     elif not verdict.is_valid:
         result["diagnosis"] = diagnose_tubes(made)
+    if verdict.shield and not verdict.is_valid:
+        result["diagnosis"] = diagnose_starts(ending)
     if room and (shield := result["shield"]):
         shield |= room_coverage(room, most, made)
         shield["share_with_tubes"] = beside and beside.share
@@ -158,6 +180,8 @@ def conclude(
     if wandb:
         keys = ("verdict", "margins", "safe_set", "larger", "training", "shield")
         summary = {key: result[key] for key in keys}
+        if larger := summary["larger"]:  # its path is of this machine
+            summary["larger"] = larger | {"file": LARGER}
         # One number for a sweep to raise: an invalid set is worth nothing.
         size_of = result["shield"] or result["safe_set"]
         summary["valid_share"] = (
@@ -165,4 +189,4 @@ def conclude(
         )
         files = [folder / name for name in (FILE_NAME, RESULT, LARGER)]
         wandb.publish(summary, pictures, list(filter(Path.exists, files)))
-    return Run(folder, cbf, result)
+    return result

@@ -88,12 +88,15 @@ class RunState:
     def stop_if_signalled(self) -> None:
         if number := max(ranks.gather(signals.received())):
             self.save()
-            kept = f"the best valid barrier so far is {self.folder / FILE_NAME}; "
-            raise Interrupted(
-                f"stopped by {signal.Signals(number).name} at step {self.progress.total_steps}; "
-                f"{kept * self.progress.has_valid}continue with resume=true run_dir={self.folder}",
-                128 + number,
-            )
+            raise self.interruption(number)
+
+    def interruption(self, number: int) -> Interrupted:
+        kept = f"the best valid barrier so far is {self.folder / FILE_NAME}; "
+        return Interrupted(
+            f"stopped by {signal.Signals(number).name} at step {self.progress.total_steps}; "
+            f"{kept * self.progress.has_valid}continue with resume=true run_dir={self.folder}",
+            128 + number,
+        )
 
     def save(self) -> None:
         self.progress.seconds = time.monotonic() - self.started

@@ -1,25 +1,26 @@
-"""Logging to wandb as far as it is there. No fault of its own stops a run."""
+"""Logging to wandb which goes online only when asked. No fault of its own stops a run."""
 
 import contextlib
 import functools
 import os
 import shlex
 import shutil
-import ssl
+import signal
 import sys
-import urllib.error
-import urllib.request
 import uuid
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 from lightning.pytorch.loggers import WandbLogger
 
 from frtcbf.learning.settings import LoggerSettings
 from frtcbf.runs.loggers import METRICS, numbered
 from frtcbf.support.files import write_atomically
+
+# A key that `wandb login` stored is not among them, since it may be for another project.
+_ASKING = ("WANDB_MODE", "WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE", "WANDB_SWEEP_ID")
+_UPLOAD_SECONDS = 60  # a job on a cluster must end, even if the network is gone
 
 
 def _warn(message: str) -> None:
@@ -30,43 +31,13 @@ def _warn_of_fault(error: Exception) -> None:
     _warn(f"wandb failed ({error}); the run goes on, and {METRICS} has its metrics")
 
 
-def _answers(server: str) -> bool:
-    try:
-        urllib.request.urlopen(server, timeout=5).close()
-    except urllib.error.HTTPError as error:
-        return error.code < 500
-    except urllib.error.URLError as error:  # wandb may trust a certificate that Python does not
-        return isinstance(error.reason, ssl.SSLCertVerificationError)
-    except (OSError, ValueError):
-        return False
-    return True
-
-
-def choose_mode(wanted: str) -> str:
-    """Decided before `wandb.init`, which prompts without a key and hangs without a server.
-
-    The mode, the server and the key are read as wandb itself reads them.
-    """
-    if wanted in ("offline", "disabled"):
+def choose_mode(wanted: str) -> str | None:
+    """None leaves it to wandb, which is online unless its own settings say otherwise."""
+    if wanted != "auto":
         return wanted
-    import wandb
-    from wandb.sdk.lib.wbauth import read_netrc_auth
-
-    settings = wandb.Settings(silent=True)
-    settings.update_from_system_settings()
-    settings.update_from_env_vars(dict(os.environ))
-    if wanted == "auto" and settings.mode in ("offline", "dryrun", "disabled"):
-        return settings.mode
-    server, is_asked = settings.base_url, "online" in (wanted, os.environ.get("WANDB_MODE"))
-    if not (settings.api_key or settings.identity_token_file or read_netrc_auth(host=server)):
-        if is_asked:
-            _warn("there is no wandb key, so the run logs offline; set WANDB_API_KEY")
-        return "offline"
-    # The probe does not go through a proxy that only wandb has been told of.
-    if not (is_asked or settings.http_proxy or settings.https_proxy or _answers(server)):
-        _warn("wandb does not answer, so the run logs offline")
-        return "offline"
-    return "online"
+    return os.environ.get("WANDB_MODE") or (
+        None if any(map(os.environ.get, _ASKING)) else "offline"
+    )
 
 
 def sync_command(folder: Path) -> str:
@@ -108,19 +79,13 @@ class GuardedWandbLogger(WandbLogger):
 
     def finish(self, exit_code: int) -> None:
         with self._guarded():
-            self.run.finish(exit_code=exit_code)
-
-
-def _without_launch() -> contextlib.AbstractContextManager[Any]:
-    """`init` spends over a second on loading wandb Launch, to ask it for inputs that were staged.
-
-    There are none unless it is loaded already.
-    """
-    from wandb import Run
-
-    if "wandb.sdk.launch" in sys.modules:
-        return contextlib.nullcontext()
-    return mock.patch.object(Run, "_detect_and_apply_job_inputs", create=True)
+            if exit_code == 128 + signal.SIGTERM:  # so that a sweep queues the job again
+                self.run.mark_preempting()
+            command = shlex.join(["wandb", "sync", str(Path(self.run.dir).parent)])
+            try:
+                self.run.finish(exit_code=exit_code)
+            except TimeoutError:
+                _warn(f"the upload did not end in {_UPLOAD_SECONDS} s; complete it by: {command}")
 
 
 def start_wandb(
@@ -140,24 +105,34 @@ def start_wandb(
             write_atomically(identity, given or uuid.uuid4().hex[:16])
         start = functools.partial(
             wandb.init,
-            project=settings.project,
+            project=settings.project or os.environ.get("WANDB_PROJECT") or "frtcbf",
             entity=settings.entity,
-            name=f"{config['system'].get('name', 'problem')}/{folder.name}",
+            name=os.environ.get("WANDB_NAME")
+            or f"{config['system'].get('name', 'problem')}/{folder.name}",
             id=identity.read_text(encoding="utf-8"),
             resume="allow",  # offline too, or one part's upload would replace the other's
             dir=folder.absolute(),  # wandb's service stays in the working folder of its first run
             config=config,
             reinit="create_new",
             settings=wandb.Settings(
-                silent=True, console="off", init_timeout=30, finish_timeout=60, disable_git=True
+                silent=True,
+                init_timeout=30,
+                finish_timeout=_UPLOAD_SECONDS,
+                finish_timeout_raises=True,
+                # These keep the terminal, the code, the command line and the host's name private.
+                console="off",
+                disable_git=True,
+                save_code=False,
+                x_disable_meta=True,
+                x_save_requirements=False,
+                host="",
             ),
         )
-        with _without_launch():
-            try:
-                run = start(mode=mode)
-            except wandb.errors.CommError as error:
-                _warn(f"wandb could not connect ({error}), so the run logs offline")
-                run = start(mode="offline")
+        try:
+            run = start(mode=mode)
+        except wandb.Error as error:
+            _warn(f"wandb could not connect ({error}), so the run logs offline")
+            run = start(mode="offline")
         run.define_metric("*", step_metric="step")
         return GuardedWandbLogger(run)
     except Exception as error:

@@ -28,9 +28,9 @@ def main() -> None:
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # nobody reads the pipe from here on
     torch.set_num_threads(threads)
     trainer = job.settings.trainer
-    device = join(trainer.accelerator, "trainer.accelerator", rank, trainer.devices, rank, address)
+    place = rank, trainer.devices, rank, address
     with contextlib.suppress(FrtcbfError):  # rank 0 reports it
-        run_rank(job, device)
+        run_rank(job, join(trainer.accelerator, "trainer.accelerator", *place))
 
 
 if __name__ == "__main__":

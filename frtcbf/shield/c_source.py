@@ -1,5 +1,6 @@
 """The shield as C99: alone, for Python to compile, and within the export."""
 
+from collections.abc import Mapping
 from string import Template
 
 from frtcbf.codegen.c_writer import in_single_precision
@@ -68,6 +69,9 @@ def _parts(model: Model, prefix: str, precision: int, can_probe: bool = False) -
         "middle": translation.constant("control_middle", model.control_middle)[0],
         "core": translation.source() + probe,
     }
+    width = precision // 8
+    values["state_bytes"] = f"{translation.bytes_of(state, width):,}"
+    values["stack_bytes"] = str(translation.stack_bytes(width))
     files, texts = templates("frtcbf.shield"), []
     for end in "hc":
         text = files[f"shield.{end}"] + files[f"tubes.{end}"] * has_tubes
@@ -84,7 +88,9 @@ def alone(model: Model) -> str:
     return "".join([_INCLUDES, *_parts(model, "cbf", 64, model.has_tubes), _SIZE])
 
 
-def with_shield(files: dict[str, str], model: Model, prefix: str, precision: int) -> dict[str, str]:
+def with_shield(
+    files: Mapping[str, str], model: Model, prefix: str, precision: int
+) -> dict[str, str]:
     """The header and the source of an export, with the shield added."""
     header, source = _parts(model, prefix, precision)
     before, end, after = files[f"{prefix}.h"].rpartition(_END_OF_HEADER)

@@ -10,6 +10,7 @@ from frtcbf.barrier.backups import Tuning
 from frtcbf.codegen.compiler import in_threads
 from frtcbf.shield.engines import NO_BALLS, Compiled, Engine
 from frtcbf.shield.tube_constants import knobs
+from frtcbf.support import signals
 
 
 class FirstCalls(NamedTuple):
@@ -32,6 +33,7 @@ def first_calls(engine: Engine, x: Tensor, tuning: Tuning | None = None) -> Firs
     def work(start: int, end: int) -> None:
         own = copy.deepcopy(engine)
         for row in range(start, end):
+            signals.stop_if_received()
             own.reset(middle)
             if tuning:
                 own.state.tuning[:] = knobs(tuning, model.dt)

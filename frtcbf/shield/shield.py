@@ -1,7 +1,7 @@
 """The shield of one robot, for Python."""
 
-import copy
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -119,9 +119,11 @@ class Shield:
 
     def copy(self) -> "Shield":
         """One that remembers the same, and goes on by itself. It is far quicker than a new one."""
-        other = copy.copy(self)
-        other.engine = copy.deepcopy(self.engine)
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), engine=deepcopy(self.engine))
         return other
+
+    __copy__ = copy  # two robots that shared a memory would follow each other's plans
 
     def reset(self, control: Any = None) -> None:
         """Forget all. `control` is what the plant holds until the first control arrives."""
@@ -155,7 +157,9 @@ class Shield:
             )
         if obstacles is None:
             raise InputError("is missing; if there are none, give []", "obstacles")
-        if isinstance(obstacles, list | tuple) and not obstacles:
+        if getattr(obstacles, "shape", None) == (0,) or (
+            isinstance(obstacles, list | tuple) and not obstacles
+        ):
             return NO_BALLS
         entries = *self.obstacle_states, "radius"
         balls = as_tensor(obstacles, entries, "obstacles").detach().cpu().double().numpy()

@@ -9,6 +9,7 @@ from frtcbf.barrier.cbf import CBF
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
 from frtcbf.proof import verdict as proof
+from frtcbf.proof.search import INITIAL
 from frtcbf.proof.settings import ProofSettings
 from frtcbf.proof.verdict import Verdict
 from frtcbf.shield.room import Room
@@ -29,41 +30,75 @@ def check(
 ) -> Verdict:
     """Check a barrier afresh, against its own problem or another with the same states.
 
-    With a loop, the verdict is that of a shield which knows that loop. A proof that runs out of
-    time is saved to `checkpoint`; with `resume`, it goes on from there.
+    The verdict is about a filter or shield that knows `problem`. Its `unserved` lists the changes
+    that `cbf` itself does not serve. A proof that runs out of time is saved to `checkpoint`;
+    with `resume`, it goes on from there.
     """
+    problem, options = problem or cbf.problem, (settings, device, seed, progress)
     with ranks.alone():
-        return judge(
-            cbf, problem or cbf.problem, settings, device, seed, progress, checkpoint, resume
-        )
-
-
-def judge(cbf: CBF, problem: Problem, *options: Any, is_saved: bool = False) -> Verdict:
-    """`check`, shared out among the ranks. The options are those of `check_together`."""
-    if problem.loop and cbf.is_steering_only:
-        geometry = Geometry(problem)
-        verdict = tube_verdict(Room(CBF(cbf.barrier, problem, backups=cbf.backups), geometry))
+        verdict = judge(cbf, problem, *options, checkpoint, resume)
         if verdict.is_valid:
+            verdict.unserved = unserved(cbf, problem, *options)
+    return verdict
+
+
+def unserved(cbf: CBF, asked: Problem, *options: Any) -> list[str]:
+    """The changes for which the barrier's own filter or shield is not shown to be safe.
+
+    That one plans by its own problem. It serves another only if its own is the harder one.
+    """
+    own, changed = cbf.problem, asked.differences(cbf.problem)
+    is_easier = {
+        "sets.initial": True,
+        "gamma": True,
+        "sets.constraint": not asked.loop,  # a shield tests its predictions against its own X
+        "system.controls": own.controls.lies_within(asked.controls),
+        "system.disturbances": asked.disturbances.lies_within(own.disturbances),
+        "loop": asked.loop.lies_within(own.loop) if asked.loop else not cbf.is_steering_only,
+    }
+    if harder := [key for key in changed if not is_easier.get(key)]:
+        return harder
+    relied_on = [key for key in changed if not key.startswith("sets.")]
+    if not relied_on:
+        return []
+    verdict = (
+        Verdict("proved") if cbf.is_steering_only else proof.check_together(cbf, own, *options)
+    )
+    if verdict.is_valid and asked.loop:
+        add_room(verdict, Room(cbf, Geometry(asked)))
+    return [] if verdict.is_valid else relied_on
+
+
+def judge(cbf: CBF, problem: Problem, *options: Any) -> Verdict:
+    """`check`, shared out among the ranks. The options are those of `check_together`."""
+    geometry = Geometry(problem) if problem.loop else None
+    if geometry and cbf.is_steering_only:
+        verdict = tube_verdict(Room(CBF(cbf.barrier, problem, backups=cbf.backups), geometry))
+        if verdict.shield:
             proof.require_no_new_mistake(geometry, cbf.problem)
-    else:
-        verdict = proof.check_together(cbf, problem, *options)
-        if problem.loop and verdict.is_valid and ranks.rank() == 0:
-            verdict.shield = Room(CBF(cbf.barrier, problem, "proved"), Geometry(problem)).figures()
-    changed = {*problem.differences(cbf.problem)} - {"loop", "sets.initial", "gamma"}
-    is_other = problem.loop and not problem.loop.lies_within(cbf.problem.loop)
-    if problem.loop and verdict.is_valid and not is_saved and (is_other or changed):
-        verdict.warnings.append(
-            "the stored shield predicts by its own model and loop, and is not proved for these. "
-            "Use one that knows them: verify with save=FILE, and load that file"
-        )
+        return verdict
+    verdict = proof.check_together(cbf, problem, *options)
+    if geometry and verdict.is_valid:
+        add_room(verdict, Room(CBF(cbf.barrier, problem, "proved"), geometry))
     return verdict
 
 
 def tube_verdict(room: Room) -> Verdict:
-    """Each ok call proves the claim for itself. What is left to show is that there are any."""
-    verdict, figures = proof.blank_verdict(room.geometry), room.figures()
-    if figures["share_of_constraint"] or figures["share_of_initial"]:
-        verdict.verdict, verdict.reason, verdict.shield = "proved", proof.PROVED_SHIELD, figures
-    else:
-        verdict.reason = "no state was found from which a tube stays in X and reaches its end"
+    """Each ok call proves the claim for itself. What is left to show is that C gets one."""
+    verdict = proof.blank_verdict(room.geometry)
+    verdict.verdict, verdict.reason = "proved", proof.PROVED_SHIELD
+    add_room(verdict, room)
     return verdict
+
+
+def add_room(verdict: Verdict, room: Room) -> None:
+    """A shield claims nothing until a call is ok, so it must take every start that was asked."""
+    figures = ranks.from_first(room.figures)
+    if not (figures["share_of_constraint"] or figures["share_of_initial"]):
+        verdict.verdict, verdict.reason = "unknown", "no state was found where a first call is ok"
+        return
+    verdict.shield = figures
+    if (state := figures["refused_initial"]) is not None:
+        where = room.geometry.problem.domain.describe(state)
+        verdict.verdict, verdict.condition, verdict.counterexample = "refuted", INITIAL, state
+        verdict.reason = f"condition {INITIAL} breaks at ({where}): a first call is not ok there"

@@ -8,10 +8,14 @@ import torch.distributed as distributed
 
 from frtcbf.support import ranks
 from frtcbf.support.devices import choose_device
+from frtcbf.support.errors import InputError
+
+_PATIENCE = timedelta(minutes=30)  # for all ranks to start, or to finish one step
 
 
 def outside_launch() -> tuple[int, int, int, str] | None:
     """Rank, ranks, local rank and rendezvous, if torchrun or srun started several processes."""
+    # Lightning's `TorchElasticEnvironment` would miss a scheduler that sets these without torchrun.
     if int(os.environ.get("WORLD_SIZE", "1")) > 1 and "RANK" in os.environ:
         numbers = (int(os.environ.get(name, "0")) for name in ("RANK", "WORLD_SIZE", "LOCAL_RANK"))
         return next(numbers), next(numbers), next(numbers), "env://"
@@ -37,14 +41,35 @@ def _slurm_address() -> str:
 def join(
     accelerator: str, key: str, rank: int, count: int, local_rank: int, address: str
 ) -> torch.device:
-    device = choose_device(accelerator, key, local_rank)
+    if distributed.is_initialized():
+        device = choose_device(accelerator, key, local_rank)
+    else:
+        store = next(distributed.rendezvous(address, rank, count, timeout=_PATIENCE))[0]
+        device = _agreed_device(store, accelerator, key, rank, count, local_rank)
+        backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
+        own = distributed.PrefixStore("group", store)
+        distributed.init_process_group(backend, None, _PATIENCE, count, rank, own)
     if device.type == "cuda":
         torch.cuda.set_device(device)
-    if not distributed.is_initialized():
-        backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
-        distributed.init_process_group(backend, address, timedelta(minutes=30), count, rank)
     ranks.enter_world()
     return device
+
+
+def _agreed_device(
+    store: distributed.Store, accelerator: str, key: str, rank: int, count: int, local_rank: int
+) -> torch.device:
+    """All ranks need one backend, so all use the CPU if one must, and all stop if one must."""
+    device = torch.device("cpu")
+    try:
+        said = (device := choose_device(accelerator, key, local_rank)).type
+    except InputError as error:
+        said = f"on rank {rank}, {error.text}"
+    store.set(f"device/{rank}", said)
+    answers = [store.get(f"device/{other}").decode() for other in range(count)]
+    for answer in answers:
+        if answer not in ("cpu", "cuda"):
+            raise InputError(answer, key)
+    return torch.device("cpu") if "cpu" in answers else device
 
 
 def cluster_device(accelerator: str, key: str) -> torch.device:

@@ -21,6 +21,8 @@ def _fault(index: int) -> tuple[str, str] | None:
         torch.ones(1, device=torch.device("cuda", index)).add(1).item()
     except RuntimeError as error:
         cause = f"torch cannot run on GPU {index} ({str(error).strip().splitlines()[0]})"
+        if "out of memory" in cause or "busy" in cause:
+            return cause, "wait for the program that holds it, or set CUDA_VISIBLE_DEVICES"
         return cause, "install a build of torch that supports this card"
     return None
 
@@ -41,13 +43,16 @@ def choose_device(name: str, key: str, index: int = 0) -> torch.device:
         if fault:
             warnings.warn(f"{fault[0]}; using the CPU", stacklevel=2)
         return torch.device("cpu")
-    if index >= found:
-        raise InputError(
-            f"it needs {index + 1} CUDA device(s) and torch sees {found}; use cpu", key
-        )
+    require_gpus(index + 1, key)
     if fault:
         raise InputError(f"{fault[0]}; {fault[1]}, or use cpu", key)
     return torch.device("cuda", index)
+
+
+def require_gpus(count: int, key: str) -> None:
+    """It opens none of them, which in exclusive mode would lock another process out."""
+    if count > (found := torch.cuda.device_count()):
+        raise InputError(f"it needs {count} CUDA device(s) and torch sees {found}; use cpu", key)
 
 
 def describe_device(device: torch.device) -> str:

@@ -17,7 +17,7 @@ class InputError(FrtcbfError, ValueError):
 
     def __init__(self, message: str, key: str = "") -> None:
         super().__init__(f"{key}: {message}" if key else message)
-        self.key = key
+        self.text, self.key = message, key
 
 
 class StorageError(FrtcbfError, OSError):
@@ -32,6 +32,9 @@ class Interrupted(FrtcbfError):
     def __init__(self, message: str, exit_code: int) -> None:
         super().__init__(message)
         self.exit_code = exit_code
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Interrupted, (str(self), self.exit_code)  # so that it can travel between ranks
 
 
 def shorten(value: object, limit: int = 60) -> str:

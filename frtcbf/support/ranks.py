@@ -6,6 +6,7 @@ own, such as training a policy, is none of the run's business.
 
 import contextlib
 from collections.abc import Callable, Iterator
+from datetime import timedelta
 from typing import Any, TypeVar
 
 import torch.distributed as distributed
@@ -15,14 +16,15 @@ from frtcbf.support.errors import FrtcbfError
 
 Item = TypeVar("Item")
 _group: Any = None
+# Rank 0 may work alone for as long as its budget says. Gloo notices a dead rank by its socket.
+_LONGEST_WAIT = timedelta(days=7)
 
 
 def enter_world() -> None:
     """All processes of torch's default group call it, and from then on work together."""
     global _group
     # Counts and counterexamples travel on the CPU, which a group of NCCL alone cannot serve.
-    serves_cpu = "cpu" in distributed.get_backend_config()
-    _group = distributed.group.WORLD if serves_cpu else distributed.new_group(backend="gloo")
+    _group = distributed.new_group(backend="gloo", timeout=_LONGEST_WAIT)
 
 
 def leave() -> None:
@@ -58,7 +60,7 @@ def total(value: Tensor) -> Tensor:
     value = value.detach()
     if _joined():
         value = value.clone()
-        distributed.all_reduce(value, group=_group)
+        distributed.all_reduce(value, group=_group if value.is_cpu else None)
     return value
 
 

@@ -4,15 +4,24 @@ import contextlib
 import os
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import FrameType
 
+from frtcbf.support.errors import Interrupted
+
+Handler = Callable[[int, FrameType | None], None]
 _received: list[int] = []
 
 
 def received() -> int:
     """The number of the signal that asked for a stop, or 0."""
     return _received[0] if _received else 0
+
+
+def stop_if_received() -> None:
+    """For work that has nothing to save. It may be called from any thread."""
+    if number := received():
+        raise Interrupted(f"stopped by {signal.Signals(number).name}", 128 + number)
 
 
 def _note(number: int, frame: FrameType | None) -> None:
@@ -24,23 +33,44 @@ def _note(number: int, frame: FrameType | None) -> None:
     _received.append(number)
 
 
-def listen() -> None:
+def _note_and_stop(number: int, frame: FrameType | None) -> None:
+    _note(number, frame)
+    stop_if_received()
+
+
+def listen(handler: Handler = _note) -> None:
     if threading.current_thread() is threading.main_thread():
         for number in (signal.SIGTERM, signal.SIGINT):
-            signal.signal(number, _note)
+            signal.signal(number, handler)
+
+
+@contextlib.contextmanager
+def _handled_by(handler: Handler) -> Iterator[None]:
+    previous = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT)}
+    listen(handler)
+    try:
+        yield
+    finally:
+        if threading.current_thread() is threading.main_thread():
+            for number, earlier in previous.items():
+                signal.signal(number, earlier)
 
 
 @contextlib.contextmanager
 def deferred() -> Iterator[None]:
-    previous = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT)}
-    listen()
     try:
-        yield
+        with _handled_by(_note):
+            yield
     finally:
         _received.clear()
-        if threading.current_thread() is threading.main_thread():
-            for number, handler in previous.items():
-                signal.signal(number, handler)
+
+
+@contextlib.contextmanager
+def immediate() -> Iterator[None]:
+    """Within `deferred`, for a stretch in which all is saved, and no other rank takes part."""
+    with _handled_by(_note_and_stop):
+        stop_if_received()
+        yield
 
 
 @contextlib.contextmanager

@@ -16,6 +16,9 @@ STATE_DEPENDENT_BOUND = (
     "a bound must be constant; give the input the bounds [0, 1], and scale it to the range that "
     f"the state allows under system.definitions ({_RECIPES})"
 )
+UPDATE_RULE = (
+    f"dynamics are derivatives, so convert an update rule, x[k+1] = F(x[k], u[k]) ({_RECIPES})"
+)
 _TIME = (
     "there is no time; for a motion that repeats, add a periodic clock state whose derivative is "
     f"1, and for any other, bound its effect by a disturbance ({_RECIPES})"

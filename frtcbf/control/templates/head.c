@@ -1,17 +1,14 @@
 /* A control barrier function and its safety filter, written by frtcbf.
  * ${about}
  *
- * C99, no heap, no state; link with libm. Do not build with -ffast-math: it drops the NaN checks.
+ * C99, no heap, no state; link with libm.
  */
 #include "${prefix}.h"
 
 #include <math.h>
 #include <stddef.h>
 
-#ifdef __FAST_MATH__
-#error "the safety filter needs NaN and infinity; build without -ffast-math"
-#endif
-
+${ieee}
 ${constants}
 
 static double clamp(double value, double low, double high)

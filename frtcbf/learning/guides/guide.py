@@ -17,7 +17,6 @@ from frtcbf.learning.guides.look_ahead import Heading, looking_ahead
 from frtcbf.learning.guides.policies import Policies
 from frtcbf.problem.extent import Extent
 from frtcbf.problem.geometry import Geometry
-from frtcbf.problem.problem import Problem
 from frtcbf.problem.sampling import Level
 from frtcbf.proof.search import explore
 from frtcbf.support.tensors import Random, constant
@@ -159,7 +158,7 @@ def _one_sided(
         data["system"]["controls"][controls.names[index]] = sorted(
             [controls.middle[index], end[index]]
         )
-        if kernel := fitted_kernel(Extent(Problem(data)), slack, inset):
+        if kernel := fitted_kernel(Extent(extent.problem.variant(data)), slack, inset):
             kernels.append(kernel)
     if len(kernels) < 2:
         return None

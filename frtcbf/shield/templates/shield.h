@@ -1,6 +1,8 @@
 #define ${PREFIX}_SHIELD_DT ${dt} /* seconds between calls */
+#define ${PREFIX}_SHIELD_STACK ${stack_bytes} /* bytes of stack that are enough for a call */
 
-${parts}/* All that the shield of one robot remembers. The caller owns it, and must not change it. */
+${parts}/* All that the shield of one robot remembers. The caller owns it, and must not change it.
+ * It takes at most ${state_bytes} bytes, so make it static if that is much for a stack. */
 typedef struct ${prefix}_shield_state {
 ${members}} ${prefix}_shield_state;
 

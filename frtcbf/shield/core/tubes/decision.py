@@ -1,6 +1,6 @@
 """One call: a new plan that starts with the proposed control, or else the stored plan."""
 
-from frtcbf.codegen.portable import INFINITY, NAN, Reals, Table, reals
+from frtcbf.codegen.portable import INFINITY, NAN, Reals, Table, reals, renew
 from frtcbf.control.status import Status
 from frtcbf.shield.core import memory
 from frtcbf.shield.core.backup import admit
@@ -22,6 +22,7 @@ class State:
         self.plans = [Plan(model) for _ in range(2)]  # the stored one, and the one that is tried
         self.stored = 0
         self.passes = 0  # the steps of tubes that the last call took
+        self.work = Work(model)  # it can take megabytes, which a stack may not have
 
 
 def restart(model: Model, state: State, held: Table) -> None:
@@ -121,10 +122,13 @@ def decide_among(
     control: Reals,
 ) -> int:
     """`control` may be `wanted`."""
-    work, known, nominal = Work(model), state.memory, reals(model.controls)
+    work, known, nominal = state.work, state.memory, reals(model.controls)
+    renew(model, work)
     x, radius, rows = reals(model.states), reals(model.states), reals(model.rows)
     is_valid = memory.open_call(model, known, wanted, nominal)
     fault = memory.locate(model, known, measured, x, radius)
+    if count < 0:
+        is_valid, count = False, 0
     for entry in range(count * (model.ball_states + 1)):
         is_radius = entry % (model.ball_states + 1) == model.ball_states
         if not (abs(balls[entry]) < model.largest and (balls[entry] >= 0 or not is_radius)):
@@ -157,7 +161,8 @@ def decide_among(
 
 def probe(model: Model, state: State, x: Table, control: Table) -> float:
     """For tuning: `end_width` at a rest or on an orbit of the first backup."""
-    work, plan = Work(model), state.plans[0]
+    work, plan = state.work, state.plans[0]
+    renew(model, work)
     _set_pushes(model, plan, x, model.error)
     plan.backup, plan.rollout, state.memory.is_guaranteed = 0, 0, False
     for i in range(model.states):
