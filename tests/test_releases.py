@@ -1,7 +1,5 @@
 """What users wrote and stored with a release still works."""
 
-import importlib
-import pickle
 import runpy
 import shutil
 from pathlib import Path
@@ -12,7 +10,6 @@ from helpers import BARRIERS, FIXTURES, GROWING, QUIET, named_problem, result_of
 
 import frtcbf
 from frtcbf import Problem
-from frtcbf.support import moved
 
 HEATER = named_problem("heater")
 
@@ -21,17 +18,6 @@ HEATER = named_problem("heater")
 def test_a_program_that_uses_each_name_of_the_first_release():
     runpy.run_path(str(FIXTURES / "version_1/program.py"), run_name="__main__")
     assert Path("firmware/brake.c").exists()
-
-
-def test_the_first_releases_module_paths_still_import():
-    assert all(vars(importlib.import_module(f"frtcbf.{name}")) for name in moved._MOVED)
-    from frtcbf.control.onnx_model import onnx_model
-    from frtcbf.errors import InputError
-    from frtcbf.problem.room import Room
-
-    assert (InputError, Room.__name__) == (frtcbf.InputError, "Scales")
-    assert onnx_model.__module__ == "frtcbf.codegen.onnx_model"
-    assert pickle.loads(b"cfrtcbf.learning.fit\nRun\n.") is frtcbf.Run
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ _KNOWN = {
     "solimp_limit solref_friction solref_limit",
     "actuator": _ANY + "type target trntype gear gaintype gainprm biastype biasprm ctrllimited "
     "ctrlrange forcelimited forcerange inheritrange armature damping lengthrange dyntype dynprm "
-    "actdim actearly actlimited actrange nsample interp",
+    "actdim actearly actlimited actrange nsample interp ctrlspec",
     "sensor": _ANY + "type objtype objname reftype refname datatype dim needstage intprm cutoff "
     "noise nsample interp",
     "option": "timestep integrator gravity disableflags enableflags disableactuator wind magnetic "
@@ -117,6 +117,8 @@ def actuator_features(mujoco: Any, model: Any, spec: Any) -> dict[int, Feature]:
         elif model.actuator_dyntype[index] or not is_affine:
             what = f"an actuator ({name}) with dynamics of its own"
             found[index] = Feature(what, joints, "use a motor or a servo")
+        elif model.actuator_ctrlnum[index] != 1:
+            found[index] = Feature(f"an actuator ({name}) without one plain control", joints)
         elif model.actuator_dampingpoly[index].any():
             found[index] = Feature(f"nonlinear damping in an actuator ({name})", joints)
         elif stray := next(defaults.strays("actuator", element, joints), None):

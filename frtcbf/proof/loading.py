@@ -34,6 +34,9 @@ def load(path: str | Path, dynamics: DynamicsFunction | None = None) -> CBF:
         cbf = CBF(barrier, problem, about["verdict"], about["backups"])
     except InputError as error:
         raise InputError(f"{file}: {error}") from error
+    for fault in problem.faults:
+        text = f"{file} opens as it was stored, but its problem is now refused: {fault}"
+        warnings.warn(text, ProblemWarning, stacklevel=2)
     if dynamics is None:
         return cbf
     if about["function"] is None:  # the file cannot tell which function it was about

@@ -39,7 +39,7 @@ from frtcbf.problem.geometry import Geometry
 from frtcbf.proof.verdict import Verdict
 from frtcbf.report.summary import as_text, describe_result
 from frtcbf.runs.coverage import savable
-from frtcbf.runs.diagnosis import hopeless, why_small
+from frtcbf.runs.diagnosis import futile, why_small
 from frtcbf.runs.progress import LARGER, Progress
 from frtcbf.runs.state import Ending
 from frtcbf.support.tensors import Random
@@ -275,12 +275,10 @@ def test_ellipsoids_cover_the_states_of_rest_across_a_seam():
 
 
 @pytest.mark.slow
-def test_a_margin_of_zero_ends_the_run_after_one_attempt_and_is_named():
+def test_a_margin_of_zero_is_named():
     subject = problem({"x": "u + d"}, controls={"u": [-1, 1]}, disturbances={"d": [-1, 1]})
-    run = frtcbf.fit(subject, **GROWING)
-    assert run.result["training"]["attempts"] == 1
-    assert "hopeless" in run.result["training"]["ending"]
-    assert "only a margin of 0" in run.result["diagnosis"]
+    run = frtcbf.fit(subject, **GROWING | {"trainer": {"attempts": 1, "progress_bar": False}})
+    assert run.exit_code == 3 and "The margins are thin" in run.result["diagnosis"]
 
 
 @pytest.mark.parametrize("limit", [{"model": {"hidden": []}}, {"trainer": {"attempts": 1}}])
@@ -309,12 +307,8 @@ def test_a_small_set_is_explained_unless_it_was_asked_for(history, ending, cause
     assert why_small(0.1, history, ending, frtcbf.Settings(grow=False), subject) is None
 
 
-@pytest.mark.parametrize(
-    ("lowest", "failures", "ends"), [(-1, 1, False), (-1, 2, True), (0, 2, False)]
-)
-def test_a_start_that_the_policies_lose_ends_a_run_after_two_failures(lowest, failures, ends):
+@pytest.mark.parametrize("failures", [1, 2, 7])
+def test_policies_that_lose_a_start_do_not_end_a_run(failures):
     experiment = Experiment(problem({name: f"-{name}" for name in "abcde"}), frtcbf.Settings())
-    experiment.policies = SimpleNamespace(values=lambda x: torch.where(x[:, :1] > 0.3, lowest, 1.0))
-    ending = hopeless(experiment, failures * [("small", "unknown")])
-    assert bool(ending) == ends
-    assert not ends or "No policy that was found keeps (a=0." in ending.diagnosis
+    experiment.policies = SimpleNamespace(values=lambda x: -torch.ones_like(x[:, :1]))
+    assert futile(experiment, failures * [("small", "unknown")]) is None

@@ -14,8 +14,9 @@ import numpy as np
 
 import frtcbf
 from frtcbf.barrier.file import read_barrier
-from frtcbf.models.reading import _grounded, compile_model
+from frtcbf.models.reading import compile_model
 from frtcbf.models.robot import Robot
+from frtcbf.models.urdf import grounded_links
 from frtcbf.problem.model import unbounded
 
 MJCF = Path(gymnasium.__file__).parent / "envs/mujoco/assets"
@@ -83,6 +84,7 @@ def stored_robot(name):
 
 def any_problem(path, **model):
     """With bounds for all that the file has none for."""
+    model = {"contacts": "ignore"} | model
     lacking = unbounded(Robot(compile_model(path, "").numbers, model.get("lock", {})))
     bounds = {group: {name: [-2, 2] for name in names} for group, names in lacking.items()}
     return frtcbf.Problem({"system": {"model": {"file": str(path), **model}, **bounds}})
@@ -92,7 +94,7 @@ def in_mujoco(path, removed=()):
     """Without contacts, stops, dry friction and mimicry. A removed joint stays at its reference."""
     if path.suffix == ".urdf":
         root = ElementTree.parse(path).getroot()
-        for link in _grounded(root):
+        for link in grounded_links(root):
             for inertial in link.findall("inertial"):
                 link.remove(inertial)
         for parent in root:
@@ -104,6 +106,7 @@ def in_mujoco(path, removed=()):
     else:
         spec = mujoco.MjSpec.from_file(str(path))
     spec.compiler.fusestatic = False
+    spec.compiler.boundinertia = 1e-14  # or else it refuses a thin rod
     for name in removed:
         spec.delete(spec.joint(name))
     model = spec.compile()
@@ -116,18 +119,26 @@ def set_state(model, data, x, u):
     (data.ctrl if model.nu else data.qfrc_applied)[:] = u
 
 
-def mujoco_accelerations(model, x, u):
-    data, found = mujoco.MjData(model), []
+def _tied(accelerations, mass, ties):
+    """Gauss's principle: of the accelerations that keep the ties, the nearest to the free ones."""
+    if ties is None or ties.shape[0] == ties.shape[1]:
+        return accelerations
+    return np.linalg.solve(ties.T @ mass @ ties, ties.T @ mass @ accelerations)
+
+
+def mujoco_accelerations(model, x, u, ties=None):
+    data, found, mass = mujoco.MjData(model), [], np.zeros((model.nv, model.nv))
     for state, control in zip(x, u, strict=True):
         data.qfrc_applied[:] = 0
         set_state(model, data, state, control)
         data.qfrc_applied[:] -= model.dof_frictionloss * np.sign(data.qvel)
         mujoco.mj_forward(model, data)
-        found.append(data.qacc.copy())
+        mujoco.mj_fullM(model, data, mass)
+        found.append(_tied(data.qacc.copy(), mass, ties))
     return np.array(found)
 
 
-def pinocchio_accelerations(path, model, x, u):
+def pinocchio_accelerations(path, model, x, u, ties=None):
     import pinocchio
 
     robot, found = pinocchio.buildModelFromUrdf(str(path)), []
@@ -137,7 +148,10 @@ def pinocchio_accelerations(path, model, x, u):
         (q[order], v[order]), force[order] = np.split(state, 2), control
         force -= robot.damping * v + robot.friction * np.sign(v)
         q = pinocchio.integrate(robot, pinocchio.neutral(robot), q)
-        found.append(pinocchio.aba(robot, robot.createData(), q, v, force)[order].copy())
+        mass = pinocchio.crba(robot, robot.createData(), q)[np.ix_(order, order)]
+        found.append(
+            _tied(pinocchio.aba(robot, robot.createData(), q, v, force)[order], mass, ties)
+        )
     return np.array(found)
 
 
@@ -148,12 +162,16 @@ def disagreement(path):
         random.uniform(each.low, each.high, (8, len(each)))
         for each in (subject.domain, subject.controls)
     )
-    peers = [mujoco_accelerations(model, x, u)]
-    peers += [pinocchio_accelerations(path, model, x, u)] if path.suffix == ".urdf" else []
-    ours = subject.f(x, u)
-    assert np.array_equal(ours[:, : model.nv], x[:, model.nv :])
-    misses = (abs(ours[:, model.nv :] - each).max(1) / (1 + abs(each).max(1)) for each in peers)
-    return [float(each.max()) for each in misses]
+    (ties, rest), (positions, speeds) = subject.robot.expansion(), np.split(x, 2, axis=1)
+    whole, forces = np.c_[positions @ ties.T + rest, speeds @ ties.T], u
+    if path.suffix == ".urdf":
+        forces = u @ np.eye(model.nv)[[each.joint for each in subject.robot.actuators]]
+    peers = [mujoco_accelerations(model, whole, forces, ties)]
+    if path.suffix == ".urdf":
+        peers.append(pinocchio_accelerations(path, model, whole, forces, ties))
+    our_speeds, ours = np.split(subject.f(x, u), 2, axis=1)
+    assert np.array_equal(our_speeds, speeds)
+    return [float((abs(ours - each).max(1) / (1 + abs(each).max(1))).max()) for each in peers]
 
 
 def hostile_rollouts(name, shield, count, steps):

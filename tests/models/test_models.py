@@ -1,5 +1,6 @@
 """Dynamics from URDF and MJCF, against MuJoCo and Pinocchio; and what is refused."""
 
+import contextlib
 import json
 import pickle
 import sys
@@ -21,6 +22,7 @@ REAL = (
     "hopper.xml", "walker2d_v5.xml", "half_cheetah.xml", "point.xml", "panda.urdf",
     "ur5_robot.urdf", "ur3_robot.urdf", "ur10_robot.urdf", "kinova.urdf", "z1.urdf", "xarm7.urdf",
     "so101.urdf", "double_pendulum_continuous.urdf", "go1.urdf", "solo12.urdf", "baxter.urdf",
+    "finger_edu.urdf",
 )  # fmt: skip
 ARM = """<mujoco><option {option}/><worldbody><body name="upper arm" pos="0 0 1">
   <joint name="a" axis="0 1 0" range="-90 90" {joint}/><geom size=".1" pos=".3 0 0"/>
@@ -117,8 +119,6 @@ def test_a_locked_joint_is_rigid_and_places_are_mujocos():
     data = subject.to_dict() | {"sets": {"constraint": "panda_leftfinger_y >= 0"}}, data
     level = Problem(data[0]).constraint.level(torch.from_numpy(x))
     assert float(level) == pytest.approx(data[1].body("panda_leftfinger").xpos[1], abs=1e-12)
-    assert "ties" not in subject.caveat
-    assert "ties panda_finger_joint2" in any_problem(FILES["panda.urdf"]).caveat
 
 
 def test_a_payload_and_a_push_are_disturbances():
@@ -173,6 +173,75 @@ def test_its_data_need_neither_the_file_nor_mujoco(monkeypatch):
         Problem({"system": {"model": {"file": "other.xml"}}})
 
 
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"body": 'gravcomp="0.7"'},
+        {"body": 'gravcomp="1"', "joint": 'actuatorgravcomp="true" actuatorfrcrange="-9 9"'},
+        {"actuator": '<motor joint="b" gear="3" armature=".01" damping=".1"/>'},
+        {"joint": 'stiffness="3"', "more": '<option><flag spring="disable"/></option>'},
+        {"option": 'actuatorgroupdisable="1"', "actuator": '<motor joint="b" group="1"/>'},
+        {"more": '<equality><joint joint1="b" joint2="a" polycoef="0.2 -1.5"/></equality>'},
+    ],
+    ids=str,
+)
+def test_a_linear_feature_of_mjcf_agrees_with_mujoco(parts):
+    assert max(disagreement(arm(**parts))) < 1e-9
+
+
+def test_mujoco_as_the_plant_keeps_a_tie_and_the_files_own_flags():
+    tie = '<equality><joint joint1="b" joint2="a" polycoef="0.2 -1.5"/></equality>'
+    subject = any_problem(arm(more=f'{tie}<option><flag eulerdamp="disable"/></option>'))
+    plant, (x, u, _) = Simulator(subject.robot, {}), random_inputs(subject)
+    assert plant.model.opt.disableflags & mujoco.mjtDisableBit.mjDSBL_EULERDAMP.value
+    rates = (plant.step(x, u, np.zeros((len(x), 0)), 1e-6) - x) / 1e-6
+    assert rates == pytest.approx(subject.f(x, u), rel=1e-2, abs=1e-3)
+
+
+def test_a_locked_gripper_is_dead_weight_whatever_drives_it():
+    tendon = '<tendon><fixed name="grip"><joint joint="b" coef="1"/></fixed></tendon>'
+    bare = any_problem(arm(), lock={"b": 0.3})
+    path = arm(more=tendon, actuator='<general tendon="grip" dyntype="filter"/>')
+    with pytest.raises(InputError, match=r"tendon \(grip\).*lock b under"):
+        any_problem(path)
+    assert not any_problem(path, lock={"b": 0.3}).differences(bare)
+    data = any_problem(path, lock={"b": 0.3}).to_dict()
+    del data["system"]["model"]["lock"]
+    with pytest.raises(InputError, match="tendon"):  # the stored numbers lack it
+        Problem(data)
+    command("new", "robot.yaml", f"model={path}")
+    assert "b: TODO" in Path("robot.yaml").read_text()
+
+
+@pytest.mark.parametrize(("height", "touches"), [(0.9, True), (0.895, True), (0.5, False)])
+def test_a_model_that_rests_on_a_floor_is_refused_unless_that_is_meant(height, touches):
+    floor = (
+        f'<worldbody><geom name="floor" type="plane" size="2 2 1" pos="0 0 {height}"/></worldbody>'
+    )
+    path = arm(more=floor)
+    assert len(any_problem(path).domain) == 4
+    refused = pytest.raises(InputError, match=r"floor and upper arm .*contacts to ignore")
+    with refused if touches else contextlib.nullcontext():
+        any_problem(path, contacts=None)
+
+
+def test_a_joints_margin_narrows_its_range():
+    assert any_problem(arm(joint='margin="0.1"')).domain.high[0] == pytest.approx(np.pi / 2 - 0.1)
+
+
+@pytest.mark.parametrize(
+    ("parts", "place", "words"),
+    [
+        ({"inside": '<site name="hand" pos="1 0 0"/>'}, "hand", "two bodies or sites"),
+        ({"more": '<worldbody><body name="ball" mocap="true"/></worldbody>'}, "ball", "mocap"),
+    ],
+)
+def test_a_place_that_is_in_doubt_is_refused_where_a_set_uses_it(parts, place, words):
+    data = any_problem(arm(**parts)).to_dict()
+    with pytest.raises(InputError, match=words):
+        Problem(data | {"sets": {"constraint": f"tip_x <= {place}_x + 1"}})
+
+
 def test_a_missing_mesh_matters_only_where_an_inertia_comes_from_it():
     asset, geom = '<asset><mesh name="m" file="gone.stl"/></asset>', '<geom type="mesh" mesh="m"/>'
     given = '<inertial pos="0 0 0" mass="1" diaginertia=".1 .1 .1"/>'
@@ -188,10 +257,15 @@ def test_a_missing_mesh_matters_only_where_an_inertia_comes_from_it():
         ({"more": '<equality><connect body1="hand" anchor="0 0 0"/></equality>'}, "closed chain"),
         ({"more": '<tendon><fixed><joint joint="a" coef="1"/></fixed></tendon>'}, "tendon"),
         ({"option": 'viscosity="0.1"'}, "fluid"),
-        ({"body": 'gravcomp="1"'}, "gravcomp"),
+        ({"more": '<sensor><jointpos joint="a" nsample="9" delay=".05"/></sensor>'}, "loop.delay"),
+        ({"joint": 'damping="0 0.5 0"'}, "nonlinear damping on joint a"),
+        (
+            {"more": '<equality><joint joint1="a" joint2="b" polycoef="0 1 1"/></equality>'},
+            "not linear",
+        ),
         ({"actuator": '<motor site="tip" name="jet"/>'}, r"\(jet\) that drives no joint"),
         ({"actuator": '<general joint="b" dyntype="filter"/>'}, "dynamics of its own"),
-        ({"joint": 'stiffness="1 0 5"'}, "accelerates . by a force"),
+        ({"joint": 'stiffness="1 0 5"'}, "nonlinear spring on joint a"),
         ({"joint": 'nonsense="1"'}, "cannot compile"),
     ],
 )
@@ -205,7 +279,6 @@ def test_what_cannot_be_modelled_is_refused_by_name(parts, words):
     [
         ({"model": {"file": str(FILES["ant.xml"])}}, "free joint"),
         ({"model": {"file": str(FILES["quadrotor_base.urdf.xacro"])}}, "xacro"),
-        ({"model": {"file": str(FILES["finger_edu.urdf"])}}, "inertia must have positive"),
         ({"model": {"file": "nowhere.urdf"}}, "check the path"),
         ({"model": {"file": __file__}}, "no XML"),
         ({"model": {"file": "arm.xml"}}, "no bounds for a_speed, b_speed"),
@@ -245,8 +318,9 @@ def test_new_lists_the_model_and_writes_a_file_that_loads_once_it_is_filled_in()
     assert len(Problem.from_file(path).disturbances) == 3
 
 
-def test_the_numbers_of_format_1_open_as_they_were_written():
-    stored, fresh = Problem.from_file(FIXTURES / "version_3/arm.yaml"), any_problem(arm())
+@pytest.mark.parametrize("path", ["version_3/arm.yaml", "version_4/arm.yaml"])
+def test_the_numbers_of_each_format_open_as_they_were_written(path):
+    stored, fresh = Problem.from_file(FIXTURES / path), any_problem(arm())
     x, u, _ = random_inputs(fresh)
     assert stored.f(x, u) == pytest.approx(fresh.f(x, u), rel=1e-9)
 
