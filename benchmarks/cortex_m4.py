@@ -97,7 +97,7 @@ def measure_shield(name, folder):
 
     roll(plant, recorded, first, CALLS, random, cbf.gradient)
     table = np.concatenate(np.swapaxes(inputs, 0, 1))
-    files = with_shield(c_files(make_law(cbf), "cbf", 32), shield_model(cbf, 32), "cbf", 32)
+    files = with_shield(c_files(make_law(cbf, dt=0), "cbf", 32), shield_model(cbf, 32), "cbf", 32)
     flash, status, instructions, stack, _ = emulate(
         files, table, f"#define SHIELD {CALLS}", "cbf_shield", folder
     )
@@ -147,7 +147,7 @@ def main():
     print("|" + " --- |" * 9)
     with tempfile.TemporaryDirectory() as folder:
         passed = [
-            measure(name, frtcbf.SafetyFilter(**options), obstacles, Path(folder))
+            measure(name, frtcbf.SafetyFilter(**{"dt": 0} | options), obstacles, Path(folder))
             for name, options, obstacles in (
                 ("double_integrator", {"cbf": stored("double_integrator")}, 0),
                 ("gym_pole", {"cbf": stored("gym_pole_large")}, 0),

@@ -46,7 +46,7 @@ def main(folder, run=None):
     cbf, random = frtcbf.load(run) if run else stored("double_integrator"), np.random.default_rng(0)
     x = random.uniform(-10, 10, (80_000, 2))
     x, nominal = x[cbf.value(x) >= 0][:10_000], random.uniform(-1, 1, (10_000, 1))
-    safe, plain = frtcbf.SafetyFilter(cbf), frtcbf.SafetyFilter(cbf, native=False)
+    safe, plain = frtcbf.SafetyFilter(cbf, dt=0), frtcbf.SafetyFilter(cbf, native=False, dt=0)
     peer = peer_filter(cbf.problem, [[0, 1], [0, 0]], [[0], [1]], in_jax(cbf))
     difference = np.abs(safe(x, nominal).control - batched(peer)(x, nominal))
     print(f"median difference of the controls: {np.median(difference):.1e}")

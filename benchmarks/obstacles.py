@@ -71,7 +71,7 @@ def crossings():
 
 def call_times(robot):
     """All 20 obstacles are in range, and the state is safe."""
-    safe, random = robot.filter(), np.random.default_rng(0)
+    safe, random = robot.filter(dt=0), np.random.default_rng(0)
     cbf, count = safe.cbf, len(safe.states)
     x = np.pad(random.uniform(-0.5, 0.5, (2000, count - 2)), ((0, 0), (2, 0)))
     centers = random.uniform(-2, 2, (2000, 200, 2))

@@ -47,7 +47,7 @@ def call_times(shield, safe, plant, cbf, random):
 
 def safety(cbf, shield, plant, random):
     with warnings.catch_warnings(action="ignore"):
-        safe = frtcbf.SafetyFilter(cbf, dt=plant.dt)
+        safe = frtcbf.SafetyFilter(cbf, dt=plant.dt, allow_unverified=True)
     first = barely_ok(plant, first_call(shield), ROLLOUTS, random)
     ours, theirs = (
         roll(plant, guard, first, STEPS, random, cbf.gradient)

@@ -38,7 +38,7 @@ def describe_result(result: dict[str, Any]) -> list[tuple[str, str]]:
     if size := result["safe_set"]:
         lines.append(("safe set", f"volume {size['volume']:.4g}{_shares(size)}"))
     if shield := result.get("shield"):
-        lines += _shield_lines(shield, size)
+        lines += _shield_lines(shield, size, result["states"])
     if breach := result.get("breach"):
         lines.append(("how it breaks", _breach(breach, result["states"])))
     if larger := result.get("larger"):
@@ -84,7 +84,9 @@ def _named(states: list[str], values: list[float]) -> str:
     return ", ".join(f"{name}={value:.4g}" for name, value in zip(states, values, strict=True))
 
 
-def _shield_lines(shield: dict[str, Any], size: dict[str, Any]) -> list[tuple[str, str]]:
+def _shield_lines(
+    shield: dict[str, Any], size: dict[str, Any], states: list[str]
+) -> list[tuple[str, str]]:
     loop, initial = shield["loop"], shield["share_of_initial"]
     delay = " to ".join(dict.fromkeys(f"{each:g}" for each in loop["delay"]))
     error = ", ".join(f"{name} {most:g}" for name, most in loop["error"].items()) or "none"
@@ -109,6 +111,8 @@ def _shield_lines(shield: dict[str, Any], size: dict[str, Any]) -> list[tuple[st
         lines.append(
             ("the loop's cost", f"{cost}; {100 * (1 - share - by_loop):.2g}% lies outside S")
         )
+    if state := shield["refused_initial"]:
+        lines.append(("not ok at first", f"({_named(states, state)}) of C, and the like"))
     return lines
 
 

@@ -38,7 +38,7 @@ def _final_verdict(state: RunState) -> tuple[CBF, Verdict]:
 
 
 def choose(state: RunState, ending: Ending | None) -> Choice:
-    """A shield that takes all of C comes first. Of two such, tubes must be worth their time."""
+    """A valid shield comes first. Of two such, tubes must be worth their time."""
     geometry, progress, tubes = state.experiment.geometry, state.progress, tube_shield(state)
     by_tubes = None
     if tubes and (progress.has_tubes or not ending):

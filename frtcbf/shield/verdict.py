@@ -16,6 +16,8 @@ from frtcbf.shield.room import Room
 from frtcbf.support import ranks
 from frtcbf.support.tensors import CPU
 
+_WIDEST_RIM = 0.5  # the share of C; past it, a start is refused more often than not
+
 
 def check(
     cbf: CBF,
@@ -92,13 +94,18 @@ def tube_verdict(room: Room) -> Verdict:
 
 
 def add_room(verdict: Verdict, room: Room) -> None:
-    """A shield claims nothing until a call is ok, so it must take every start that was asked."""
+    """A shield claims nothing until a call is ok, so it must take the starts that were asked.
+
+    Nothing else ties tubes to C, so they must take all of it. With W, C is proved to lie in S, and
+    a first call may still be refused in a rim of C, where a measurement may hide a state beyond S.
+    """
     figures = ranks.from_first(room.figures)
     if not (figures["share_of_constraint"] or figures["share_of_initial"]):
         verdict.verdict, verdict.reason = "unknown", "no state was found where a first call is ok"
         return
     verdict.shield = figures
-    if (state := figures["refused_initial"]) is not None:
+    state = figures["refused_initial"]
+    if state is not None and (figures["tubes"] or figures["share_of_initial"] < 1 - _WIDEST_RIM):
         where = room.geometry.problem.domain.describe(state)
         verdict.verdict, verdict.condition, verdict.counterexample = "refuted", INITIAL, state
         verdict.reason = f"condition {INITIAL} breaks at ({where}): a first call is not ok there"

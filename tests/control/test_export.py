@@ -131,20 +131,20 @@ def test_a_users_text_stays_text_in_c(trained, tmp_path):
     cbf = frtcbf.load(trained())
     name = 'θ */ #error "x" /* ??/\n\\'
     CBF(cbf.barrier, changed(cbf.problem, system__name=name), "proved").save("cbf.safetensors")
-    command("export", "run=.", "out=c", "prefix=robot")
+    command("export", "run=.", "out=c", "prefix=robot", "dt=0")
     assert compiled("robot").robot_value(np.zeros(2).tobytes(), None) == pytest.approx(
         cbf.value([0, 0])
     )
     assert 'Verdict: "proved"' in (tmp_path / "c/robot.h").read_text()
     symbols = subprocess.run(["nm", "-uD", "c.so"], capture_output=True, text=True, check=True)
     assert "alloc" not in symbols.stdout
-    assert "C name" in command("export", "run=.", "out=c", "prefix=../x", expect=2).err
+    assert "C name" in command("export", "run=.", "out=c", "prefix=../x", "dt=0", expect=2).err
 
 
 def test_an_unverified_barrier_is_exported_only_with_consent():
     random_barrier(named_problem("pendulum")).save("cbf.safetensors")
-    assert "allow_unverified" in command("export", "run=.", "out=c", expect=2).err
-    assert "unknown" in command("export", "run=.", "out=c", "allow_unverified=true").out
+    assert "allow_unverified" in command("export", "run=.", "out=c", "dt=0", expect=2).err
+    assert "unknown" in command("export", "run=.", "out=c", "allow_unverified=true", "dt=0").out
 
 
 @pytest.mark.slow
@@ -155,13 +155,13 @@ def test_single_precision_errs_only_to_the_safe_side(name):
     cbf, _ = stored(name)
     subject, random = cbf.problem, Random(name)
     for kind in ("c", "onnx"):
-        command("export", "run=.", f"format={kind}", "out=c", "precision=32")
+        command("export", "run=.", f"format={kind}", "out=c", "precision=32", "dt=0")
     assert "double " not in Path("c/cbf.c").read_text() + Path("c/cbf.h").read_text()
     library = compiled(real=ctypes.c_float)
     found = explore(cbf.barrier, Geometry(subject), 500, random)
     x = torch.cat([found.inside, found.boundary]).float().numpy()
     u = (1.3 * subject.controls.sample(len(x), random)).float().numpy()
-    exact = SafetyFilter(cbf)(x.astype(float), u.astype(float))
+    exact = SafetyFilter(cbf, dt=0)(x.astype(float), u.astype(float))
     status = np.array(
         [library.cbf_filter(a.ctypes, b.ctypes, b.ctypes) for a, b in zip(x, u, strict=True)]
     )
@@ -187,7 +187,7 @@ def test_single_precision_is_refused_where_it_would_blur_the_barrier():
         controls={"u": [-1, 1]},
     )
     formula_barrier(far, "1 - (x - 1000000)^2").save("cbf.safetensors")
-    assert "origin" in command("export", "run=.", "out=c", "precision=32", expect=2).err
+    assert "origin" in command("export", "run=.", "out=c", "precision=32", "dt=0", expect=2).err
 
 
 @pytest.mark.slow
@@ -264,7 +264,7 @@ def test_no_optimiser_undoes_the_rounding_of_a_float32_control(count, shape, com
     controls = {f"u{index}": [-0.1, 0.3] for index in range(count)}
     subject = problem({f"x{name}": name for name in controls}, controls=controls, control_set=shape)
     cbf, random = formula_barrier(subject, "1 - xu0^2 - xu1^2"), np.random.default_rng(0)
-    safe = SafetyFilter(cbf, fallback="nominal")
+    safe = SafetyFilter(cbf, fallback="nominal", dt=0)
     x, nominal = random.uniform(-0.7, 0.7, (2, 2000, count)).astype(np.float32)
     result = safe(x, 2 * nominal)
     assert safe.is_native

@@ -67,7 +67,7 @@ def test_the_control_matches_a_reference_solver(shape, count):
     subject = problem({f"x{n}": n for n in names}, controls=controls, control_set=shape)
     weights, statuses = random.uniform(0.3, 3, count), set()
     cbf = ball_barrier(subject, verdict="proved")
-    safe = SafetyFilter(cbf, weights=weights)
+    safe = SafetyFilter(cbf, weights=weights, dt=0)
     assert safe.is_native
     x = random.normal(size=(40, count)) * (random.random((40, count)) > 0.25) / count**0.5
     x, nominal = x.clip(-2, 2), random.normal((low + high) / 2, 1.5, (40, count))
@@ -108,7 +108,7 @@ def test_the_control_matches_a_reference_solver(shape, count):
     ],
 )
 def test_each_status(native, x, nominal, control, status):
-    result = SafetyFilter(ball_barrier(LINE, verdict="proved"), native=native)([x], [nominal])
+    result = SafetyFilter(ball_barrier(LINE, verdict="proved"), native=native, dt=0)([x], [nominal])
     assert result.status is status
     assert result.ok == (status in (Status.UNCHANGED, Status.MODIFIED))
     assert result.control == pytest.approx([control], abs=1e-9)
@@ -117,20 +117,24 @@ def test_each_status(native, x, nominal, control, status):
 @pytest.mark.parametrize("native", [True, False])
 def test_undefined_dynamics_are_no_success(native):
     subject = problem({"x": "max(sqrt(x), 0) + u"}, controls={"u": [-1, 1]})
-    result = SafetyFilter(ball_barrier(subject, verdict="proved"), native=native)([-0.1], [0.7])
+    result = SafetyFilter(ball_barrier(subject, verdict="proved"), native=native, dt=0)(
+        [-0.1], [0.7]
+    )
     assert (result.status, result.control.tolist()) == (Status.INVALID_INPUT, [0])
 
 
 @pytest.mark.parametrize("verdict", ["refuted", "unknown"])
 def test_an_unverified_barrier_needs_consent(verdict):
     with pytest.raises(InputError, match=verdict):
-        SafetyFilter(ball_barrier(LINE, verdict=verdict))
-    assert SafetyFilter(ball_barrier(LINE, verdict=verdict), allow_unverified=True)([0.0], 0.0).ok
+        SafetyFilter(ball_barrier(LINE, verdict=verdict), dt=0)
+    assert SafetyFilter(ball_barrier(LINE, verdict=verdict), allow_unverified=True, dt=0)(
+        [0.0], 0.0
+    ).ok
 
 
 def test_shapes_types_and_bad_arguments(monkeypatch):
     cbf = ball_barrier(LINE, verdict="proved")
-    safe = pickle.loads(pickle.dumps(SafetyFilter(cbf)))
+    safe = pickle.loads(pickle.dumps(SafetyFilter(cbf, dt=0)))
     result = safe(torch.full((3, 4, 1), 0.5), torch.ones(1))
     assert (result.control.shape, result.control.dtype) == ((3, 4, 1), torch.float32)
     assert result.status.shape == (3, 4)
@@ -142,7 +146,7 @@ def test_shapes_types_and_bad_arguments(monkeypatch):
         with pytest.raises(InputError):
             SafetyFilter(cbf, **options)
     monkeypatch.setenv("CC", "no-such-compiler")
-    plain = SafetyFilter(cbf)
+    plain = SafetyFilter(cbf, dt=0)
     assert not plain.is_native
     assert plain([0.5], [1.0]).control == pytest.approx([0.15])
 
@@ -150,7 +154,7 @@ def test_shapes_types_and_bad_arguments(monkeypatch):
 def test_single_precision_controls_still_meet_the_constraint():
     subject = problem({"x": "x + u"}, controls={"u": [-1.1, 1.1]})
     x = np.linspace(-0.999, 0.999, 5001, dtype=np.float32)[:, None]
-    result = SafetyFilter(ball_barrier(subject, verdict="proved"))(x, 9 * x)
+    result = SafetyFilter(ball_barrier(subject, verdict="proved"), dt=0)(x, 9 * x)
     assert result.control.dtype == np.float32
     assert result.ok.all()
     x, u = x.astype(float), result.control.astype(float)
@@ -170,7 +174,7 @@ def test_the_control_is_differentiable_in_the_nominal(shape):
 
 def test_gradients_pass_through_the_filter():
     nominal = tensor([[-0.3], [1.0]]).requires_grad_()
-    SafetyFilter(ball_barrier(LINE, verdict="proved"))(
+    SafetyFilter(ball_barrier(LINE, verdict="proved"), dt=0)(
         tensor([0.5]), nominal
     ).control.sum().backward()
     assert nominal.grad.flatten().tolist() == pytest.approx([1, 0])
@@ -182,7 +186,7 @@ def test_nonlinear_inputs_give_safe_and_near_controls(name):
     subject, random = named_problem(name), Random(name)
     cbf = random_barrier(subject)
     x, nominal = subject.domain.sample(300, random), subject.controls.sample(300, random)
-    control, status = SafetyFilter(cbf, allow_unverified=True)(x, nominal)
+    control, status = SafetyFilter(cbf, allow_unverified=True, dt=0)(x, nominal)
     d = tensor(np.linspace(subject.disturbances.low, subject.disturbances.high, 101))
 
     def surplus(u):
@@ -202,7 +206,7 @@ def test_the_time_step_margin_keeps_a_held_control_in_the_safe_set():
     """Sliding along the boundary is safe in continuous time, and leaves the disc when held."""
     subject = problem({"x": "u", "y": "w"}, controls={"u": [-1, 1], "w": [-1, 1]})
     cbf, x, nominal = ball_barrier(subject, verdict="proved"), np.array([0.999, 0]), [0.0, 1.0]
-    plain, careful = (SafetyFilter(cbf, dt=dt)(x, nominal) for dt in (None, 0.1))
+    plain, careful = (SafetyFilter(cbf, dt=dt)(x, nominal) for dt in (0, 0.1))
     assert (plain.status, careful.status) == (Status.UNCHANGED, Status.MODIFIED)
     assert cbf.value(x + 0.1 * plain.control) < 0 <= cbf.value(x + 0.1 * careful.control)
 

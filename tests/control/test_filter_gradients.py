@@ -45,7 +45,7 @@ FILTERS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dt", [None, 0.05])
+@pytest.mark.parametrize("dt", [0, 0.05])
 @pytest.mark.parametrize("name", FILTERS)
 def test_autograd_agrees_with_differences(name, dt):
     safe = SafetyFilter(**FILTERS[name](), dt=dt, fallback="nominal", allow_unverified=True)
@@ -83,14 +83,14 @@ def test_the_gradient_in_the_state_has_its_closed_form():
     """Under W = 1 - x^2 and x' = x + u, the largest control is (1 - x^2) / (2 x) - x."""
     cbf = ball_barrier(problem({"x": "x + u"}, controls={"u": [-2, 2]}), verdict="proved")
     x = torch.tensor([0.5], requires_grad=True)
-    result = SafetyFilter(cbf)(x, [1.0])
+    result = SafetyFilter(cbf, dt=0)(x, [1.0])
     assert torch.autograd.grad(result.control, x, retain_graph=True)[0].item() == pytest.approx(
         -3.5
     )
     assert torch.autograd.grad(result.value, x)[0].item() == pytest.approx(-1)
 
 
-@pytest.mark.parametrize("dt", [None, 0.01])
+@pytest.mark.parametrize("dt", [0, 0.01])
 def test_no_nan_comes_from_padding_or_from_a_root_at_rest(dt):
     subject = problem(
         {"x": "u - v*hypot(v, 0)", "v": "-v"}, controls={"u": [-1, 1]}, may_leave=["x"]

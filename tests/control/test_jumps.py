@@ -32,7 +32,7 @@ def on_the_belt(safe, p, dt, steps, wanted=0.0):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("dt", "step"), [(None, 1e-3), (0.01, 0.01), (0.05, 0.05)])
+@pytest.mark.parametrize(("dt", "step"), [(0, 1e-3), (0.01, 0.01), (0.05, 0.05)])
 @pytest.mark.parametrize("wanted", [0.0, 1.4, 9.0])
 def test_a_crate_that_sticks_to_a_belt_stays_safe(dt, step, wanted):
     safe = SafetyFilter(BELT, dt=dt)
@@ -58,7 +58,7 @@ SURFACES = {
 
 @ways
 @pytest.mark.filterwarnings("ignore::frtcbf.FilterWarning")
-@pytest.mark.parametrize("dt", [None, pytest.param(1e-4, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dt", [0, pytest.param(1e-4, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", SURFACES)
 def test_the_control_serves_every_side(name, dt, native):
     rate, x, least = SURFACES[name]
@@ -73,14 +73,14 @@ def test_the_control_serves_every_side(name, dt, native):
 @ways
 def test_sides_that_no_one_control_serves_are_infeasible(native):
     subject = problem({"x": "0", "y": "-2 + u*sign(x)"}, controls={"u": [-3, 3]})
-    safe = SafetyFilter(formula_barrier(subject, "1 - (y - 0.5)^2"), native=native)
+    safe = SafetyFilter(formula_barrier(subject, "1 - (y - 0.5)^2"), native=native, dt=0)
     statuses = safe([[-0.1, 0], [0, 0], [0.1, 0]], [0.0]).status
     assert statuses.tolist() == [Status.MODIFIED, Status.INFEASIBLE, Status.MODIFIED]
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::frtcbf.FilterWarning")
-@pytest.mark.parametrize("dt", [None, 0.02])
+@pytest.mark.parametrize("dt", [0, 0.02])
 def test_c_and_torch_agree_on_and_near_several_surfaces(dt):
     rates = {
         "x": "u - sign(x - y)/2 + d*sign(z)",
@@ -95,7 +95,7 @@ def test_c_and_torch_agree_on_and_near_several_surfaces(dt):
     assert fast.status.tolist() == slow.status.tolist()
     assert fast.control == pytest.approx(slow.control, abs=1e-6)
     assert (fast.status == Status.MODIFIED).sum() > 50
-    if dt is None:  # f itself, a hair to each side
+    if not dt:  # f itself, a hair to each side
         (u, w), state = fast.control.T, x.T
         for nudge, d in itertools.product(1e-9 * random.normal(size=(30, 3, 1)), (-0.2, 0.2)):
             a, b, c = state + nudge
@@ -109,6 +109,6 @@ def test_more_surfaces_at_once_than_can_be_tried_are_not_ok(native):
     rates = {f"v{index}": f"u - sign(v{index})/99" for index in range(9)}
     cbf = ball_barrier(problem(rates, controls={"u": [-1, 1]}), verdict="proved")
     with pytest.warns(FilterWarning, match="jump on 9 surfaces"):
-        safe = SafetyFilter(cbf, fallback="nominal", native=native)
+        safe = SafetyFilter(cbf, fallback="nominal", native=native, dt=0)
     assert safe(np.zeros(9), [0.0]).status is Status.INVALID_INPUT
     assert safe(np.eye(9)[0] / 2, [0.0]).ok

@@ -35,7 +35,7 @@ def drive(safe, start, nominal, steps, dt):
     return torch.stack(path), torch.stack(controls)
 
 
-@pytest.mark.parametrize("dt", [None, 0.05])
+@pytest.mark.parametrize("dt", [0, 0.05])
 def test_recovery_goes_back_only_by_a_way_that_stays_in_x(dt):
     grid = np.stack(np.meshgrid(*[np.linspace(-4.8, 4.8, 17)] * 2), -1).reshape(-1, 2)
     starts = np.r_[[[3.0, 0.0], [-2.0, 3.0]], grid]
@@ -71,7 +71,7 @@ def test_a_parked_robot_that_cannot_stop_at_once_is_not_sent_past_an_obstacles_e
     )
     starts = np.pad(np.random.default_rng(0).uniform(-4.9, 4.9, (1000, 2)), ((0, 0), (0, 2)))
     starts = starts[(subject.constraint.level(torch.tensor(starts)) > 0).numpy()]
-    path, _ = drive(SafetyFilter(cbf), starts, lambda x: 0 * x[:, :2], 400, 0.05)
+    path, _ = drive(SafetyFilter(cbf, dt=0), starts, lambda x: 0 * x[:, :2], 400, 0.05)
     assert (subject.constraint.level(path) >= 0).all()
     assert (cbf.value(path[-1]) > -0.02).double().mean() > 0.5
 
@@ -79,7 +79,9 @@ def test_a_parked_robot_that_cannot_stop_at_once_is_not_sent_past_an_obstacles_e
 def test_torch_looks_ahead_as_the_c_code_does():
     random = np.random.default_rng(0)
     x, nominal = random.uniform(-5.5, 5.5, (200, 2)), random.uniform(-0.3, 0.3, (200, 2))
-    first, second = (SafetyFilter(ROOM, native=native)(x, nominal) for native in (True, False))
+    first, second = (
+        SafetyFilter(ROOM, native=native, dt=0)(x, nominal) for native in (True, False)
+    )
     assert first.control == pytest.approx(second.control, abs=1e-9)
     kept, stopped = (first.control == nominal).all(-1), (first.control == 0).all(-1)
     assert min(kept.sum(), stopped.sum(), (~kept & ~stopped).sum()) > 0
@@ -88,22 +90,22 @@ def test_torch_looks_ahead_as_the_c_code_does():
 @pytest.mark.parametrize("native", [True, False])
 def test_the_fallback_decides_outside_the_safe_set_only(native):
     x, nominal = np.array([[-2.0, 3.0], [-3.3, 0.0], [9.0, 0.0]]), np.array([0.0, 2.0])
-    usual = SafetyFilter(ROOM, native=native)(x, nominal)
+    usual = SafetyFilter(ROOM, native=native, dt=0)(x, nominal)
     for fallback, expected in (
         ("nominal", [[0, 1], [0, 1]]),
         (lambda state, wanted: [state[0] / 4, 0 * wanted[1]], [[-0.5, 0], [1, 0]]),
     ):
-        safe = SafetyFilter(ROOM, fallback=fallback, native=native)
+        safe = SafetyFilter(ROOM, fallback=fallback, native=native, dt=0)
         result = safe(x, nominal)
         assert result.status.tolist() == usual.status.tolist() == [2, 1, 3]
         assert result.control[[0, 2]] == pytest.approx(np.array(expected))
         assert result.control[1] == pytest.approx(usual.control[1])
         assert safe(x[0], nominal).control == pytest.approx(expected[0])
-    broken = SafetyFilter(ROOM, fallback=lambda *_: [np.nan, 0], native=native)(x[0], nominal)
+    broken = SafetyFilter(ROOM, fallback=lambda *_: [np.nan, 0], native=native, dt=0)(x[0], nominal)
     assert broken.status is Status.INVALID_INPUT
     assert np.isfinite(broken.control).all()
     with pytest.raises(InputError, match="did you mean 'recover'"):
-        SafetyFilter(ROOM, fallback="recovery")
+        SafetyFilter(ROOM, fallback="recovery", dt=0)
 
 
 def test_recovering_one_barrier_does_not_break_another():
@@ -111,7 +113,7 @@ def test_recovering_one_barrier_does_not_break_another():
     far = formula_barrier(PLANE, "x - 1.4")
     for native in (True, False):
         # The nominal control leaves X, and the far set lies beyond the disc.
-        result = SafetyFilter([cbf, far], native=native)([0.9, 0.0], [1.0, 0.0])
+        result = SafetyFilter([cbf, far], native=native, dt=0)([0.9, 0.0], [1.0, 0.0])
         assert result.at_fault == ("problem 1",)
         assert result.control[0] <= (1 - 0.81) / 1.8
 
@@ -155,23 +157,23 @@ def test_a_larger_gamma_is_taken_and_a_smaller_one_is_checked():
     subject = problem({"x": "1 - x^2 + u"}, gamma=3, controls={"u": [-0.5, 0.5]})
     cbf = ball_barrier(subject, verdict="proved")
     for gamma, control in ((None, 0.5), (1, 0.0), (1.5, 0.375), (40, 0.5)):
-        assert SafetyFilter(cbf, gamma=gamma)([0.5], 0.5).control == pytest.approx(
+        assert SafetyFilter(cbf, gamma=gamma, dt=0)([0.5], 0.5).control == pytest.approx(
             [control], abs=1e-9
         )
-    assert SafetyFilter(cbf, gamma=40)([0.99], 0.5).control == pytest.approx(
+    assert SafetyFilter(cbf, gamma=40, dt=0)([0.99], 0.5).control == pytest.approx(
         [0.0199 * (40 / 1.98 - 1)]
     )
     # At x = 0.3 it is 0.91 gamma - 0.246.
     with pytest.raises(InputError, match="it is refuted"):
-        SafetyFilter(cbf, gamma=0.2)
+        SafetyFilter(cbf, gamma=0.2, dt=0)
     for wrong in (0, -1, "5", np.nan):
         with pytest.raises(InputError, match="gamma"):
-            SafetyFilter(cbf, gamma=wrong)
+            SafetyFilter(cbf, gamma=wrong, dt=0)
 
 
 @pytest.mark.parametrize("native", [True, False])
 def test_a_result_is_true_only_if_the_guarantee_holds(native):
-    safe = SafetyFilter(ball_barrier(PLANE, verdict="proved"), native=native)
+    safe = SafetyFilter(ball_barrier(PLANE, verdict="proved"), native=native, dt=0)
     inside, outside = [0.9, 0.0], [1.2, 0.0]
     cases = [(inside, True), (outside, False), ([inside] * 2, True), ([inside, outside], False)]
     for x, expected in cases:
@@ -182,7 +184,7 @@ def test_a_result_is_true_only_if_the_guarantee_holds(native):
 
 
 @pytest.mark.parametrize("native", [True, False])
-@pytest.mark.parametrize("dt", [None, 0.01])
+@pytest.mark.parametrize("dt", [0, 0.01])
 def test_float32_states_and_scalar_controls_do_not_need_torch(native, dt, monkeypatch):
     cbf = frtcbf.load(FIXTURES / "version_1/paper.safetensors")
     safe = SafetyFilter(cbf, dt=dt, native=native, allow_unverified=True)

@@ -81,7 +81,7 @@ def test_the_control_is_the_nearest_or_does_least_harm(shape, count):
     away *= random.uniform(0.601, 1.2, (60, 5, 1)) / np.linalg.norm(away, axis=-1, keepdims=True)
     x, nominal = random.normal(size=(60, count)), random.normal(0, 1.5, (60, count))
     filters = [
-        SafetyFilter(obstacle=disc, obstacle_states=names, weights=weights, native=native)
+        SafetyFilter(obstacle=disc, obstacle_states=names, weights=weights, native=native, dt=0)
         for native in (True, False)
     ]
     assert filters[0].is_native
@@ -113,7 +113,7 @@ def test_the_control_is_the_nearest_or_does_least_harm(shape, count):
 
 @pytest.mark.parametrize("native", [True, False])
 def test_a_conflict_names_its_barriers_and_spares_the_others(native):
-    safe = SafetyFilter(obstacle=disc_barrier(), **XY, native=native)
+    safe = SafetyFilter(obstacle=disc_barrier(), **XY, native=native, dt=0)
     # Two may close in from left and right. The third, above, has no part in that.
     result = safe([0, 0], [0.2, 1], obstacles=[[-0.62, 0], [9, 9], [0.62, 0], [0, 0.7]])
     assert result.status is Status.INFEASIBLE
@@ -126,7 +126,7 @@ def test_a_conflict_names_its_barriers_and_spares_the_others(native):
 @pytest.mark.parametrize("native", [True, False])
 def test_any_number_of_obstacles_at_each_call(native):
     safe = pickle.loads(
-        pickle.dumps(SafetyFilter(None, obstacle=disc_barrier(), **XY, native=native))
+        pickle.dumps(SafetyFilter(None, obstacle=disc_barrier(), **XY, native=native, dt=0))
     )
     x, u = np.array([100.0, 50.0]), np.array([1.0, 0.0])
     for none in ([], np.zeros((0, 2)), [[102.1, 50]], [[np.inf, np.inf]]):
@@ -171,7 +171,7 @@ def test_a_barrier_that_cannot_be_shifted_is_refused():
             SafetyFilter(**options)
     function = Problem(example("disc").to_dict(), lambda x, u, d: u - d)
     with pytest.raises(InputError, match="Python function"):
-        SafetyFilter(obstacle=formula_barrier(function, "x^2 + y^2 - 0.36"), **XY)
+        SafetyFilter(obstacle=formula_barrier(function, "x^2 + y^2 - 0.36"), **XY, dt=0)
 
 
 def test_an_obstacle_that_can_come_into_range_outside_its_safe_set_is_said():
@@ -179,12 +179,12 @@ def test_an_obstacle_that_can_come_into_range_outside_its_safe_set_is_said():
         formula = f"sqrt(x^2 + y^2 + 0.001) - 0.6 + {look_ahead}*(x*vx + y*vy)"
         disc = formula_barrier(example("disc_accelerating"), formula)
         limit = formula_barrier(example("speed_limit"), "1 - vx^2 - vy^2")
-        return SafetyFilter(limit if limited else None, obstacle=disc, **XY, native=False)
+        return SafetyFilter(limit if limited else None, obstacle=disc, **XY, native=False, dt=0)
 
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         safe = made(0.6)  # at the range 2.5 and the speed 1, W = 1.9 - 2.5 * 0.6
-        SafetyFilter(obstacle=disc_barrier(), **XY, native=False)
+        SafetyFilter(obstacle=disc_barrier(), **XY, native=False, dt=0)
     assert (safe.states, safe.barriers) == (("x", "y", "vx", "vy"), ("speed_limit",))
     assert safe([7, 7, 1, 0], [3, 1], []).control == pytest.approx([0, 1], abs=1e-9)
     assert safe([7, 7, 1.2, 0], [3, 1], []).at_fault == ("speed_limit",)
@@ -226,7 +226,7 @@ TRACKED = formula_barrier(example("disc_tracked"), "x^2 + y^2 - 0.36")
 @pytest.mark.parametrize("native", [True, False])
 def test_each_obstacle_has_its_own_radius(native):
     """Head on from a distance d, the speed is at most (d^2 - r^2) / d - 0.3."""
-    safe = SafetyFilter(obstacle=SIZED, **XY, obstacle_parameters=["radius"], native=native)
+    safe = SafetyFilter(obstacle=SIZED, **XY, obstacle_parameters=["radius"], native=native, dt=0)
     safe, x, u = pickle.loads(pickle.dumps(safe)), [100.0, 50.0], [1.0, 0.0]
     assert (safe.states, safe.obstacle_parameters) == (("x", "y"), ("radius",))
     far, nan, inf = [190, 50], np.nan, np.inf
@@ -250,7 +250,9 @@ def test_each_obstacle_has_its_own_radius(native):
 @pytest.mark.parametrize("native", [True, False])
 def test_the_robot_yields_only_to_what_comes_its_way(native):
     """From a distance of 1, the speed is at most 0.64 + wx - 0.05."""
-    safe = SafetyFilter(obstacle=TRACKED, **XY, obstacle_parameters=["wy", "wx"], native=native)
+    safe = SafetyFilter(
+        obstacle=TRACKED, **XY, obstacle_parameters=["wy", "wx"], native=native, dt=0
+    )
     for wx in (-0.6, 0, 0.3):
         assert safe([0, 0], [1, 0], [[1, 0, 0.2, wx]]).control == pytest.approx([0.59 + wx, 0])
 
@@ -269,7 +271,7 @@ def test_parameters_must_be_the_obstacles_own():
     walled = changed(SIZED.problem, system__may_leave=["x", "y"])
     with pytest.warns(FilterWarning, match="either end of the range of radius"):
         cbf = formula_barrier(walled, "x^2 + y^2 - radius^2")
-        SafetyFilter(obstacle=cbf, **XY, obstacle_parameters="radius", native=False)
+        SafetyFilter(obstacle=cbf, **XY, obstacle_parameters="radius", native=False, dt=0)
 
 
 @pytest.mark.slow
@@ -302,7 +304,7 @@ def test_simulate_gives_each_obstacle_its_parameters(name, parameters, speed):
 def test_a_field_warns_of_obstacles_faster_than_the_model(name, parameters, allowed, too_fast):
     obstacle = frtcbf.load(BARRIERS / f"{name}.safetensors")
     safe = frtcbf.SafetyFilter(
-        obstacle=obstacle, obstacle_states=["x", "y"], obstacle_parameters=parameters
+        obstacle=obstacle, obstacle_states=["x", "y"], obstacle_parameters=parameters, dt=0
     )
     with warnings.catch_warnings():
         warnings.simplefilter("error")

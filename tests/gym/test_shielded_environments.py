@@ -1,6 +1,7 @@
 """A shield for each environment, reset with its episode."""
 
 import collections
+import pickle
 
 import gymnasium
 import numpy as np
@@ -71,9 +72,18 @@ def test_an_environment_that_is_not_the_model_is_noticed(shield):
         assert env.step([0.0])[-1]["safety_status"] == Status.ASSUMPTION_BROKEN
 
 
+def test_a_shielded_environment_can_be_pickled(shield):
+    env = SafetyWrapper(LateCart(), shield)
+    env.reset(seed=0)
+    other = pickle.loads(pickle.dumps(env))
+    assert np.array_equal(other.step([1.0])[0], env.step([1.0])[0])
+
+
 def test_what_a_shield_cannot_serve_is_refused(shield):
     for name, value, words in (
         ("dt", 0.02, "proved for 0.01"),
+        ("dt", None, "no time step"),
+        ("frame_skip", 4, "lasts 0.01 or 0.04"),
         ("action_space", Discrete(2), "any control"),
         ("action_space", Box(-0.5, 0.5, (1,)), "counts on"),
     ):

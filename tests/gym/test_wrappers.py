@@ -1,7 +1,6 @@
 """The Gymnasium wrappers, on the real environments and their own integrators."""
 
 import runpy
-import warnings
 from types import SimpleNamespace
 
 import gymnasium
@@ -201,26 +200,19 @@ def scaled_in_place():
 
 
 ORDINARY = {
-    "whole numbers": (lambda: wrapped(Cart(dtype=np.int64, dt=0.1)), None),
-    "half precision": (lambda: wrapped(Cart(dtype=np.float16, dt=0.1)), None),
-    "repeated actions": (lambda: wrapped(wrappers.RepeatAction(Cart(0.05, dt=0.05), 6)), None),
-    "a stated step": (lambda: SafetyWrapper(Cart(0.25, dt=9.0), SafetyFilter(CART), dt=0.25), None),
-    "scaled in place": (scaled_in_place, None),
-    "a filter for a shorter step": (lambda: wrapped(Cart(0.25, dt=0.25), 0.01), "0.01 to 0.25"),
-    "a filter for a longer step": (lambda: wrapped(Cart(0.1, dt=0.1), 0.3), "0.1 to 0.3"),
-    "a step that the filter knows": (lambda: wrapped(Cart(0.3, dt=0.1), 0.3), "0.1 to 0.3"),
+    "whole numbers": lambda: wrapped(Cart(dtype=np.int64, dt=0.1)),
+    "half precision": lambda: wrapped(Cart(dtype=np.float16, dt=0.1)),
+    "repeated actions": lambda: wrapped(wrappers.RepeatAction(Cart(0.05, dt=0.05), 6)),
+    "a stated step": lambda: SafetyWrapper(Cart(0.25, dt=9.0), SafetyFilter(CART), dt=0.25),
+    "scaled in place": scaled_in_place,
+    "a step that only the filter knows": lambda: wrapped(Cart(0.3), 0.3),
 }
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ORDINARY)
 def test_an_ordinary_environment_stays_safe(name):
-    make, caution = ORDINARY[name]
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        env = make()
-    doubts = [str(each.message) for each in said if "a step lasts" in str(each.message)]
-    assert [caution in text for text in doubts] == [True] * bool(caution)
+    env = ORDINARY[name]()
     cart, farthest = getattr(env.unwrapped, "envs", [env.unwrapped])[0], 0
     env.reset()
     for _ in range(150):
@@ -230,9 +222,8 @@ def test_an_ordinary_environment_stays_safe(name):
     assert farthest > 7
 
 
-def test_a_missing_step_and_its_consequence_are_said():
-    with pytest.warns(FilterWarning, match="no time step was found"):
-        env = wrapped(Cart(0.25))
+def test_a_wrong_word_that_the_controller_is_continuous_is_noticed():
+    env = wrapped(Cart(0.25), 0)
     env.reset()
     with pytest.warns(FilterWarning, match="left the safe set in a step that was ok"):
         for _ in range(60):
@@ -248,6 +239,17 @@ def test_what_cannot_be_kept_safe_is_refused():
         (wrappers.StickyAction(Cart(), 0.5), {"state": list}, "StickyAction replaces"),
         (wrappers.DelayObservation(Cart(), 2), {}, "an old state"),
         (wrappers.NormalizeObservation(Cart()), {}, "units"),
+        (wrappers.RescaleAction(Cart(dt=0.1), -1, 1), {}, "changes the action"),
+        (wrappers.TransformAction(Cart(dt=0.1), np.negative, None), {}, "changes the action"),
+        (wrappers.TransformObservation(Cart(dt=0.1), np.negative, None), {}, "state="),
+        (
+            wrappers.RescaleObservation(gymnasium.make("Pendulum-v1"), -1, 1),
+            {"state": list},
+            "units",
+        ),
+        (Cart(), {}, "no time step was found"),
+        (Cart(dt=0.1, frame_skip=4), {}, "lasts 0.1 or 0.4"),
+        (Cart(dt=0.25), {"dt": 0.01}, "the filter's is 0.01"),
         (sb3, {}, "wrapper_class=SafetyWrapper"),
         ("Pendulum-v1", {}, "expected a Gymnasium environment"),
         (Cart(), {"integrator": "rk4"}, "choose from: auto, euler, exact"),

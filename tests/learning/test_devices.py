@@ -102,7 +102,7 @@ def test_a_device_without_doubles_is_served_by_the_cpu(other_device, monkeypatch
     monkeypatch.setattr("frtcbf.support.tensors._SINGLE_ONLY", (other_device.type,))
     cbf = ball_barrier(problem({"x": "u"}, controls={"u": [-1, 1]}), verdict="proved")
     x, u = torch.tensor([[0.5]]).to(other_device), torch.tensor([[1.0]]).to(other_device)
-    found = cbf.value(x), cbf.gradient(x), SafetyFilter(cbf)(x, u).control
+    found = cbf.value(x), cbf.gradient(x), SafetyFilter(cbf, dt=0)(x, u).control
     assert {(part.device, part.dtype) for part in found} == {(x.device, torch.float32)}
     assert [part.item() for part in found] == pytest.approx([0.75, -1, 0.75], abs=1e-6)
     assert list(cbf._copies) == [torch.device("cpu")]

@@ -115,7 +115,7 @@ def test_a_learned_model_ends_at_sampled():
     assert model.weight.grad is None
     with pytest.raises(InputError, match="hand it back"):
         frtcbf.load(run.run_dir)
-    assert frtcbf.SafetyFilter(frtcbf.load(run.run_dir, dynamics))([0.0, 0.0], [0.1]).ok
+    assert frtcbf.SafetyFilter(frtcbf.load(run.run_dir, dynamics), dt=0)([0.0, 0.0], [0.1]).ok
 
 
 @pytest.mark.slow

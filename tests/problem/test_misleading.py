@@ -57,7 +57,7 @@ def remarks(subject):
     [
         ("two_obstacles", "sets.constraint.1.of: it removes nothing"),
         ("half_period", "the derivative of x jumps"),
-        ("far_start", "passes the edge of the domain"),
+        ("far_start", "holds no state of the domain"),
         ("moving_obstacle", "periodic clock"),
     ],
 )
@@ -111,16 +111,29 @@ def test_a_complement_of_sets_that_do_not_meet(constraint):
 
 
 @pytest.mark.parametrize(
-    ("change", "warning"),
+    ("change", "words"),
     [
         ({"sets__constraint": without([ball(1.5, 0, 0.2), ball(1.6, 0, 0.2)])}, "only the overlap"),
+        ({"sets__constraint": union(*map(without, APART))}, "a union keeps"),
+        ({"sets__initial": union(ball(0, 0, 0.5), "x^2 <= -1")}, "initial.of.1: it holds no state"),
+        ({"system__disturbances": {"wind": [-1, 1]}}, "wind: the dynamics never use it"),
+    ],
+)
+def test_what_would_prove_an_easier_problem_than_was_meant_is_refused(change, words):
+    subject = changed(problem(STABLE), **change)
+    for use in (lambda: frtcbf.fit(subject, **QUIET), lambda: frtcbf.BarrierModule(subject)):
+        with pytest.raises(InputError, match=words):
+            use()
+
+
+@pytest.mark.parametrize(
+    ("change", "warning"),
+    [
         ({"sets__obstacles": [ball(1.5, 0, 0.2), ball(15, 0, 2)]}, "obstacles.1: it cuts nothing"),
         ({"sets__constraint": ["x <= 1.5", "|y| <= 30"]}, "constraint.1: it cuts nothing"),
         ({"sets__constraint": without(["x >= 9", "y >= 0"])}, "cuts nothing"),
-        ({"sets__constraint": union(*map(without, APART))}, "a union keeps"),
-        ({"sets__initial": union(ball(0, 0, 0.5), "x^2 <= -1")}, "initial.of.1: it holds no state"),
         ({"sets__initial": ["min(|x|, |x - 9|) <= 0.5", "|y| <= 0.5"]}, "beyond the domain"),
-        ({"system__disturbances": {"wind": [-1, 1]}}, "wind: the dynamics never use it"),
+        ({"system__controls": {"idle": [-1, 1]}}, "idle: the dynamics never use it"),
     ],
 )
 def test_warnings(change, warning):
@@ -316,9 +329,12 @@ def test_a_wrong_guess_of_affinity_vouches_for_nothing():
 
 
 def test_the_filter_asks_the_function_itself():
-    safe = SafetyFilter(ball_barrier(saturating(1.0), verdict="sampled"))
+    safe = SafetyFilter(ball_barrier(saturating(1.0), verdict="sampled"), dt=0)
     assert [safe([x], [1.0]).ok for x in (0.99, 0.99995)] == [True, False]
-    safe, x = SafetyFilter(ball_barrier(windy(0.8), verdict="sampled")), np.linspace(-1, 1, 41)
+    safe, x = (
+        SafetyFilter(ball_barrier(windy(0.8), verdict="sampled"), dt=0),
+        np.linspace(-1, 1, 41),
+    )
     control, status = safe(x[:, None], np.sign(x)[:, None])
     surplus = -2 * x * control[:, 0] - 1.8 * abs(x) + 1 - x**2
     assert (status <= 1).all()
@@ -342,7 +358,7 @@ def test_another_function_does_not_keep_the_verdict():
         assert cbf.verdict == "unknown"
         assert cbf.problem.differences(original) == ["system.dynamics"]
         with pytest.raises(InputError, match="allow_unverified"):
-            SafetyFilter(cbf)
+            SafetyFilter(cbf, dt=0)
 
 
 @pytest.mark.slow

@@ -58,18 +58,32 @@ def test_no_shipped_problem_and_no_converted_rule_looks_like_one():
     assert [each.name for each in subjects if looks_like_update(each)] == []
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["next_state", "next_state_formula"])
-def test_the_commands_warn_of_an_update_rule(name):
+def test_an_update_rule_is_refused_unless_it_is_said_to_be_a_derivative(name):
     path = CASES / f"{name}.yaml"
-    words = ["trainer.max_steps=1", "fail_if_invalid=false", "proof.enabled=false", "logger=csv"]
-    words += [
-        "proof.violation_share=0.1",
-        "trainer.check_viability=false",
-        "trainer.warm_start=none",
-    ]
-    for shown in (command("train", path, *words), command("reach", path, "grid.points=11")):
-        assert "look like the next state" in shown.err
+    for each in ("train", "reach"):
+        assert "system.time: continuous" in command(each, path, expect=2).err
+    assert not looks_like_update(changed(Problem.from_file(path), system__time="continuous"))
+    assert "only be continuous" in command("train", path, "system.time=discrete", expect=2).err
+
+
+@pytest.mark.parametrize(
+    ("more", "key"),
+    [
+        ("loop:", "loop"),
+        ("loop:\n  dt: 0.1\n  delay: #0.2", "loop.delay"),
+        ("loop:\n  dt: 0.1\n  error:\n  # x: 0.1", "loop.error"),
+        ("loop: {dt: 0.1, error: {x: }}", "loop.error.x"),
+        ("loop: {dt: 0.1, delay: null}", "loop.delay"),
+        ("  obstacles:", "sets.obstacles"),
+        ("  initial:", "sets.initial"),
+    ],
+)
+def test_a_blank_key_is_refused(more, key):
+    system = "system: {states: {x: [-2, 2]}, controls: {u: [-1, 1]}, dynamics: {x: u}}"
+    Path("p.yaml").write_text(f"{system}\ngamma: 1\nsets:\n  constraint: x <= 1\n{more}\n")
+    with pytest.raises(InputError, match=f"{key}: is blank"):
+        Problem.from_file("p.yaml")
 
 
 @st.composite
@@ -113,6 +127,6 @@ def test_a_program_may_still_edit_and_reorder_the_states():
     )
     other = changed(problem({"x": 0, "v": 0, "a": 0}), system__states=dict.fromkeys("vxa", (-2, 2)))
     assert other.domain.names == tuple("vxa")
-    assert [remark.key for remark in Geometry(other).review.warnings] == ["system.states"]
+    assert [remark.key for remark in Geometry(other).review.mistakes] == ["system.states"]
     with pytest.raises(InputError, match="order_before_sorting: expected a list"):
         changed(subject, system__order_before_sorting={"states": "x"})

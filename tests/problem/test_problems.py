@@ -11,7 +11,8 @@ import torch
 import yaml
 from helpers import PROBLEMS, ROOT, changed, named_problem, problem, tensor
 
-from frtcbf import InputError, Problem
+from frtcbf import InputError, Problem, Settings
+from frtcbf.learning.experiment import Experiment
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.sampling import sample_level_set
 from frtcbf.problem.smoothing import smooth_level
@@ -234,7 +235,7 @@ def test_the_volume_of_a_tiny_ball_in_ten_dimensions():
 )
 def test_bad_problems_name_the_key(change, message):
     with pytest.raises(InputError, match=message):
-        Geometry(changed(named_problem("double_integrator"), **change)).require_well_posed()
+        Experiment(changed(named_problem("double_integrator"), **change), Settings())
 
 
 @pytest.mark.parametrize(

@@ -109,7 +109,7 @@ def test_there_is_no_sampled_shield():
 
 def test_a_slower_loop_that_is_proved_needs_a_shield_that_knows_it():
     run = f"run={BARRIERS / 'pendulum_loop.safetensors'}"
-    assert "save=FILE" in command("verify", run, "loop.delay=0.045").out
+    assert "save=FILE" in command("verify", run, "loop.delay=0.045", expect=3).out
     assert "save=FILE" not in command("verify", run, "loop.delay=0.035").out
     command("verify", run, "loop.delay=0.045", "save=slow.safetensors", "out=v.json")
     assert frtcbf.Shield(frtcbf.load("slow.safetensors")).loop.delay == (0.045, 0.045)

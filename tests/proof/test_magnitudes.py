@@ -152,7 +152,9 @@ def test_a_centre_wraps_exactly(center, x):
 def test_the_filter_meets_the_near_bound_of_a_disturbance(far, native):
     """W = 1 - x^2, so at x = 0.5 the constraint is u <= 0.75 - d."""
     subject = problem({"x": "u + d"}, controls={"u": [-1, 1]}, disturbances={"d": [-far, 0.6]})
-    safe = SafetyFilter(ball_barrier(subject, verdict="proved"), fallback="nominal", native=native)
+    safe = SafetyFilter(
+        ball_barrier(subject, verdict="proved"), fallback="nominal", native=native, dt=0
+    )
     assert safe([0.5], [1.0]).control == pytest.approx([0.15])
     assert safe([[0.5]], [1.0]).control[0] == pytest.approx([0.15])
 

@@ -30,11 +30,12 @@ from lightning.fabric.plugins.environments.lightning import find_free_network_po
 import frtcbf
 from frtcbf.runs.launch import _await_ready
 from frtcbf.runs.progress import read_checkpoint
+from frtcbf.support.cluster import _agreed_device, outside_launch
 
 HEATER = f"problem={PROBLEMS / 'heater.yaml'}"
 
 
-def together(*launches):
+def together(*launches, expect=0):
     """Run (words, variables) at once, and give their outputs."""
     processes = [
         subprocess.Popen(
@@ -50,7 +51,7 @@ def together(*launches):
     finally:
         for process in processes:
             process.kill()
-    assert [process.returncode for process in processes] == [0] * len(processes)
+    assert [process.returncode for process in processes] == [expect] * len(processes)
     return outputs
 
 
@@ -100,6 +101,32 @@ def test_two_torchrun_agents_make_one_run(tmp_path):
     assert result_of(folder)["training"]["ranks"] == 2
     assert result_of(folder)["training"]["history"][-1] == ["guided", "proved"]
     assert len(list(folder.glob("wandb/offline-run-*"))) == 1
+
+
+@pytest.mark.slow
+def test_a_failed_run_under_torchrun_leaves_its_result(tmp_path):
+    words = [
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={find_free_network_port()}",
+    ]
+    words += ["-m", "frtcbf.train", "system=pendulum", "trainer=cpu", "trainer.max_steps=1"]
+    together((["torch.distributed.run", *words, "logger=csv", "run_dir=run"], {}), expect=1)
+    assert result_of("run")["verdict"] == "refuted"
+    assert (tmp_path / "run/report.html").exists()
+
+
+def test_a_scheduler_may_set_the_variables_of_torchrun_itself(monkeypatch):
+    monkeypatch.setenv("RANK", "3")
+    monkeypatch.setenv("WORLD_SIZE", "4")
+    assert outside_launch() == (3, 4, 0, "env://")
+
+
+@pytest.mark.parametrize(("other", "agreed"), [("cuda", "cuda"), ("cpu", "cpu")])
+def test_all_ranks_use_the_cpu_if_one_must(other, agreed, monkeypatch):
+    monkeypatch.setattr("frtcbf.support.cluster.choose_device", lambda *_: torch.device("cuda"))
+    (store := torch.distributed.HashStore()).set("device/1", other)
+    assert _agreed_device(store, "auto", "device", 0, 2, 0).type == agreed
 
 
 @pytest.mark.slow

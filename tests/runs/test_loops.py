@@ -1,6 +1,8 @@
 """Whole runs with a control loop."""
 
+import importlib
 import re
+import signal
 from pathlib import Path
 
 import pytest
@@ -55,7 +57,8 @@ def test_a_loop_that_leaves_no_room_is_blamed_with_a_value_that_does():
     inputs = {"controls": {"u": [-3, 3]}, "disturbances": {"d": [-0.1, 0.1]}}
     Path("p.yaml").write_text(problem({"x": "x + u + d"}, **inputs).to_yaml())
     words = ("problem=p.yaml", "loop.dt=0.05", "loop.error.x=0.01", "logger=csv", "shield=barrier")
-    said = command("train", *words, "loop.delay=3", "run_dir=slow", expect=3).out
+    endless = "trainer.max_steps=100000"  # so that the run has no limit on its time
+    said = command("train", *words, "loop.delay=3", endless, "run_dir=slow", expect=3).out
     assert "Most to blame is the delay." in said
     (advice,) = re.findall(r"With (loop.delay=\S+), a shield", said)
     assert "proved: " in command("train", *words, advice, "run_dir=advised").out
@@ -116,6 +119,33 @@ def test_a_small_system_gets_both_shields_and_obstacles_choose_the_tubes():
     shield = frtcbf.Shield(cbf, obstacle_states=["x"])
     assert shield.copy()([0, 1], 0, obstacles=[[1, 0.1]]).ok
     assert not shield([0, 1], 0, obstacles=[[0.2, 0.1]]).ok
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("short_backups")
+def test_a_run_whose_tubes_refuse_some_starts_is_refuted():
+    subject = changed(CART, loop={"dt": 0.05, "error": {"x": 0.05}}, sets__initial__radius=1.72)
+    run = frtcbf.fit(subject, shield="tubes", trainer={"check_viability": False}, **QUIET)
+    assert (run.verdict, run.result["condition"], run.exit_code) == ("refuted", 1, 3)
+    assert "smaller sets.initial" in run.result["diagnosis"]
+    assert frtcbf.load(run.run_dir).verdict == "refuted"
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("short_backups")
+@pytest.mark.parametrize("place", ["choice.Room", "result.savable"])
+def test_a_signal_is_heeded_after_training_too_and_names_the_run(place, monkeypatch):
+    module, name = place.split(".")
+    original = getattr(importlib.import_module(f"frtcbf.runs.{module}"), name)
+
+    def signalled(*arguments):
+        signal.raise_signal(signal.SIGTERM)
+        return original(*arguments)
+
+    monkeypatch.setattr(f"frtcbf.runs.{place}", signalled)
+    Path("p.yaml").write_text(changed(CART, loop={"dt": 0.05}).to_yaml())
+    words = "p.yaml", "shield=tubes", "logger=csv", "run_dir=mine", "trainer.max_steps=1"
+    assert "mine" in command("train", *words, expect=143).err
 
 
 @pytest.mark.slow

@@ -1,14 +1,11 @@
-"""wandb's real client: offline, or against a local server."""
+"""wandb's real client: offline."""
 
 import contextlib
-import http.server
 import os
 import shlex
-import ssl
+import socket
 import sys
-import threading
 import time
-import urllib.error
 from pathlib import Path
 
 import pytest
@@ -25,35 +22,22 @@ from frtcbf.runs.wandb_logger import choose_mode, start_wandb
 HEATER = named_problem("heater")
 
 
-@pytest.mark.parametrize(("code", "mode"), [(200, "online"), (404, "online"), (503, "offline")])
-def test_wandb_is_online_only_with_a_key_and_a_server(code, mode, monkeypatch, capsys):
-    class Handler(http.server.BaseHTTPRequestHandler):
-        def do_GET(self):
-            self.send_response(code)
-            self.end_headers()
-
-    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        monkeypatch.setenv("WANDB_BASE_URL", f"http://127.0.0.1:{server.server_port}")
-        monkeypatch.setenv("no_proxy", "127.0.0.1")
-        assert choose_mode("auto") == "offline"
-        monkeypatch.setenv("WANDB_API_KEY", "0" * 40)
-        assert choose_mode("auto") == mode
-        server.shutdown()
-    assert choose_mode("auto") == "offline"
-    assert "wandb does not answer" in capsys.readouterr().err
-    assert choose_mode("online") == "online"
-    monkeypatch.setenv("WANDB_HTTPS_PROXY", "http://127.0.0.1:9")
-    assert choose_mode("auto") == "online"
-
-
-def test_a_certificate_that_python_does_not_trust_is_an_answer(monkeypatch):
-    def refuse(*_, **__):
-        raise urllib.error.URLError(ssl.SSLCertVerificationError("self-signed certificate"))
-
-    monkeypatch.setattr("urllib.request.urlopen", refuse)
-    monkeypatch.setenv("WANDB_API_KEY", "0" * 40)
-    assert choose_mode("auto") == "online"
+@pytest.mark.parametrize(
+    ("variables", "mode"),
+    [
+        ({}, "offline"),
+        ({"WANDB_PROJECT": "other", "WANDB_API_KEY": ""}, "offline"),
+        ({"WANDB_MODE": "online"}, "online"),
+        ({"WANDB_API_KEY": "0" * 40}, None),
+        ({"WANDB_API_KEY": "0" * 40, "WANDB_MODE": "offline"}, "offline"),
+        ({"WANDB_SWEEP_ID": "sweep"}, None),
+    ],
+)
+def test_wandb_goes_online_only_when_asked(variables, mode, monkeypatch, tmp_path):
+    (tmp_path / "netrc").write_text(f"machine 127.0.0.1:9 login user password {'0' * 40}\n")
+    for name, value in (variables | {"NETRC": str(tmp_path / "netrc")}).items():
+        monkeypatch.setenv(name, value)
+    assert (choose_mode("auto"), choose_mode("disabled")) == (mode, "disabled")
 
 
 @pytest.mark.slow
@@ -112,20 +96,23 @@ def test_the_real_wandb_client_gets_everything_offline(trained):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [".netrc", "_netrc"])
-def test_wandbs_own_settings_decide(name, monkeypatch, tmp_path):
-    asked = []
-    monkeypatch.setattr("frtcbf.runs.wandb_logger._answers", lambda url: asked.append(url) or True)
-    monkeypatch.delenv("NETRC")
-    monkeypatch.setenv("HOME", str(tmp_path))
-    monkeypatch.setenv("WANDB_CONFIG_DIR", str(tmp_path))
-    # What `wandb login --host` leaves. The standard library refuses a .netrc that a group can read.
-    (tmp_path / name).write_text(f"machine 127.0.0.1:9 login user password {'0' * 40}\n")
-    (tmp_path / name).chmod(0o640)
-    (tmp_path / "settings").write_text("[default]\nbase_url = http://127.0.0.1:9\n")
-    assert (choose_mode("auto"), asked) == ("online", ["http://127.0.0.1:9"])
-    python("-m", "wandb", "offline")
-    assert (choose_mode("auto"), choose_mode("online")) == ("offline", "online")
+def test_wandb_gets_no_host_path_or_command_line(trained):
+    text = "".join(map(str, wandb_records(trained())))
+    for private in (socket.gethostname(), str(trained().parent), sys.prefix, "run_dir="):
+        assert private not in text
+
+
+@pytest.mark.slow
+def test_wandbs_variables_apply_and_a_stopped_run_is_queued_again(monkeypatch, tmp_path):
+    wandb.teardown()  # it reads its variables once
+    monkeypatch.setenv("WANDB_PROJECT", "mine")
+    monkeypatch.setenv("WANDB_NAME", "first")
+    start_wandb(tmp_path, LoggerSettings(), {"system": {}}).finish(143)
+    wandb.teardown()
+    records = list(wandb_records(tmp_path))
+    run = next(record.run for record in records if record.HasField("run"))
+    assert (run.project, run.display_name) == ("mine", "first")
+    assert any(record.HasField("preempting") for record in records)
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import copy
 import ctypes
+import re
 import subprocess
 from pathlib import Path
 
@@ -17,13 +18,22 @@ class Exported:
         Path("c/size.c").write_text(
             '#include "arm.h"\nint size(void) { return sizeof(arm_shield_state); }\n'
         )
-        flags = "-std=c99 -O2 -Wall -Wextra -Werror -pedantic -Wvla -shared -fPIC"
+        flags = "-std=c99 -O2 -Wall -Wextra -Werror -pedantic -Wvla -shared -fPIC -fstack-usage"
         flags += " -Wdouble-promotion" * (precision == 32)
         subprocess.run(
             ["cc", *flags.split(), "c/arm.c", "c/size.c", "-o", "c/arm.so", "-lm"], check=True
         )
         self.library, self.dtype = ctypes.CDLL(str(Path("c/arm.so").resolve())), f"float{precision}"
         self.controls = frtcbf.load(run).problem.controls.names
+
+    def require_stated_sizes(self):
+        """No function is recursive, so the sum of the compiler's frames bounds the stack."""
+        header = Path("c/arm.h").read_text()
+        usage = "".join(path.read_text() for path in Path().rglob("*.su"))
+        frames = sum(int(line.split("\t")[1]) for line in usage.splitlines())
+        assert 0 < frames <= int(re.search(r"SHIELD_STACK (\d+)", header)[1]) < 500_000
+        stated = int(re.search(r"at most ([\d,]+) bytes", header)[1].replace(",", ""))
+        assert 0.9 * stated < self.library.size() <= stated
 
     def copy(self):
         other = copy.copy(self)

@@ -1,5 +1,6 @@
 """The claim of a shield, in a simulator that shares no code with it; and its manners."""
 
+import copy
 import pickle
 import subprocess
 import warnings
@@ -39,7 +40,7 @@ def test_after_an_ok_the_state_stays_in_x_where_the_filter_lets_it_out(name):
     assert log["ok"].all()
     assert not log["left"].any()
     with warnings.catch_warnings(action="ignore"):
-        safe = frtcbf.SafetyFilter(shield.cbf, dt=plant.dt)
+        safe = frtcbf.SafetyFilter(shield.cbf, dt=plant.dt, allow_unverified=True)
     assert roll(plant, filtered(safe), first, 300, random, gradient)["left"].any()
 
 
@@ -156,7 +157,7 @@ def test_it_gives_what_it_is_given_and_names_what_is_wrong():
 def test_a_copy_and_a_pickle_remember_and_go_their_own_way():
     shield = fresh("double_integrator")
     shield([0, 0], 0)
-    for other in (shield.copy(), pickle.loads(pickle.dumps(shield))):
+    for other in (shield.copy(), copy.copy(shield), pickle.loads(pickle.dumps(shield))):
         assert other([5, 0], 0).status == Status.ASSUMPTION_BROKEN
     assert shield([0, 0], 0).ok
 

@@ -191,6 +191,11 @@ def test_what_is_wrong_is_named():
             call()
 
 
+@pytest.mark.parametrize("none", [[], np.array([]), np.zeros((0, 3))])
+def test_there_may_be_no_balls(none):
+    assert fresh("planar_quadrotor", "x", "z")(np.zeros(6), HOVER, obstacles=none).ok
+
+
 def test_a_pickle_keeps_its_plan():
     shield = fresh()
     shield([0.5, 0, 0, 1, 0, 0], HOVER)
@@ -225,6 +230,10 @@ def test_the_export_keeps_the_claim_and_its_filter_is_never_ok(precision):
         exported(np.zeros(6), HOVER, obstacles=[[0.05, 0, 0.1]]).status == Status.OUTSIDE_SAFE_SET
     )
     x, u = np.zeros(6, exported.dtype), HOVER.astype(exported.dtype)
+    for balls, count in ((x.ctypes, -1), (None, 1)):
+        given = exported.state, x.ctypes, u.ctypes, balls, count, u.ctypes
+        assert exported.library.arm_shield_among(*given) == Status.INVALID_INPUT
+    exported.require_stated_sizes()
     assert exported.library.arm_filter(x.ctypes, u.ctypes, u.ctypes) == Status.OUTSIDE_SAFE_SET
 
 
