@@ -2,6 +2,14 @@
 
 from frtcbf.cli.application import Config, output_folder, run_command
 
+_FIGURES = (
+    "initial_sets",
+    "minimal_invariant_set",
+    "learned_set",
+    "learned_values",
+    "value_functions",
+)
+
 
 def figures(config: Config) -> int:
     from frtcbf.cli.problems import shipped_problem
@@ -10,7 +18,7 @@ def figures(config: Config) -> int:
     from frtcbf.report import paper_figures
     from frtcbf.report.drawing import save
     from frtcbf.support.errors import InputError
-    from frtcbf.support.files import new_folder, require_writable, write_json
+    from frtcbf.support.files import new_folder, refuse_overwrite, require_writable, write_json
     from frtcbf.support.options import updated
 
     settings = updated(GridSettings(), config["grid"], "grid.")
@@ -19,6 +27,8 @@ def figures(config: Config) -> int:
     if cbf is not None and cbf.problem.differences(problem):
         raise InputError("its problem is not the paper's; train system=double_integrator", "run")
     folder = output_folder(config, "out") or new_folder("figures")
+    if not (folder / "figures.json").exists():  # or else they are this command's own
+        refuse_overwrite(*(folder / f"{name}.png" for name in _FIGURES), key="out")
     require_writable(folder)
     if cbf is None:
         from frtcbf.runs.fit import fit
@@ -34,14 +44,13 @@ def figures(config: Config) -> int:
         case = shipped_problem("double_integrator", f"paper_{name}")
         cases[name] = case, solve(case, "undiscounted_frt", settings, progress=True)
     learned = paper_figures.learned_barrier(cbf, tube, kernel)
-    drawn = {
-        "initial_sets": paper_figures.initial_sets(cases),
-        "minimal_invariant_set": paper_figures.invariant_figure(problem, tube),
-        "learned_set": learned[0],
-        "learned_values": learned[1],
-        "value_functions": paper_figures.four_values(problem, values),
-    }
-    for name, figure in drawn.items():
+    drawn = (
+        paper_figures.initial_sets(cases),
+        paper_figures.invariant_figure(problem, tube),
+        *learned,
+        paper_figures.four_values(problem, values),
+    )
+    for name, figure in zip(_FIGURES, drawn, strict=True):
         print(save(figure, folder / f"{name}.png"))
     write_json(folder / "figures.json", paper_figures.measurements(cbf, cases, kernel))
     return 0

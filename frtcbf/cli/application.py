@@ -134,7 +134,7 @@ def _launch(name: str, job: _Job) -> int:
     if not is_sweep:
         application()
         return job.exit_code
-    folder = _sweep_folder(words)
+    sweeps.protect_summary(folder := _sweep_folder(words))
     sys.argv.append(f"hydra.sweep.dir={arguments.quoted(str(folder))}")
     try:
         application()

@@ -10,7 +10,7 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 
-from frtcbf.support.files import csv_cell, write_atomically, write_json
+from frtcbf.support.files import csv_cell, refuse_overwrite, write_atomically, write_json
 
 _FIELDS = ("job", "overrides", "verdict", "volume", "seconds", "exit_code", "note")
 
@@ -43,6 +43,12 @@ def record_job(folder: Path, config: dict[str, Any], exit_code: int | None, note
         "note": note,
     }
     write_json(folder / "job.json", {"format_version": 1, **record})
+
+
+def protect_summary(folder: Path) -> None:
+    """A sweep replaces the table of an earlier one, and no other file of that name."""
+    if not any(folder.glob("*/job.json")):
+        refuse_overwrite(folder / "summary.csv", key="run_dir")
 
 
 def summarise(folder: Path) -> int:

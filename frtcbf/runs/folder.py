@@ -23,6 +23,7 @@ _RUN_FILES = (
     "metrics.csv",
     "config.yaml",
     "value.npz",
+    "plots",
 )
 
 
@@ -40,6 +41,12 @@ def known_folder(
     return None
 
 
+def _was_begun(folder: Path) -> bool:
+    """A run writes its config first. A user's own file of that name has no such group."""
+    config = folder / "config.yaml"
+    return config.is_file() and b"\nsampler:" in config.read_bytes()
+
+
 @contextlib.contextmanager
 def claim(folder: Path, resume: bool) -> Iterator[None]:
     """Hold the folder. The system frees the lock when a process dies, however it dies."""
@@ -49,9 +56,11 @@ def claim(folder: Path, resume: bool) -> Iterator[None]:
             f"{folder} holds a run; add resume=true, or choose another folder", "run_dir"
         )
     finished = any((folder / name).exists() for name in (FILE_NAME, RESULT, "value.npz"))
-    if finished and not (folder / CHECKPOINT).exists():
+    if holds_run and not (folder / CHECKPOINT).exists() and (finished or not _was_begun(folder)):
         raise InputError(
-            f"{folder} holds results but no checkpoint; choose another folder", "resume"
+            f"{folder} holds files that a run would replace, but no checkpoint; choose another "
+            "folder",
+            "resume",
         )
     lock = FileLock(folder / ".lock", blocking=False)
     try:

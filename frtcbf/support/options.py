@@ -1,4 +1,8 @@
-"""Filling frozen dataclasses of settings from plain data, with the types checked."""
+"""Filling frozen dataclasses of settings from plain data, with the types checked.
+
+OmegaConf's structured configs would refuse NumPy's numbers, resolve a `${` in a user's text, and
+take 2 for true.
+"""
 
 import dataclasses
 import numbers

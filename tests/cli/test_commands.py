@@ -11,6 +11,7 @@ from PIL import Image
 
 import frtcbf
 from frtcbf.control.rollouts import SimulationSettings
+from frtcbf.learning.settings import from_keywords
 
 HEATER = f"problem={PROBLEMS / 'heater.yaml'}"
 
@@ -107,6 +108,31 @@ def test_a_problem_file_in_the_run_folder_is_left_alone(tmp_path):
     original = shutil.copy(PROBLEMS / "heater.yaml", "run/problem.yaml")
     command("train", f"problem={original}", "run_dir=run", "logger=csv")
     assert Path(original).read_bytes() == (PROBLEMS / "heater.yaml").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("config.yaml", ["train", "system=pendulum", "run_dir=.", "resume=true"]),
+        ("metrics.csv", ["train", "system=pendulum", "run_dir=.", "resume=true"]),
+        ("summary.csv", ["train", "-m", "system=pendulum", "seed=0,1", "run_dir=."]),
+        ("value.png", ["reach", "system=pendulum", "run_dir=."]),
+        ("learned_set.png", ["figures", "out=."]),
+    ],
+)
+def test_no_command_replaces_a_users_own_file(name, words):
+    Path(name).write_text("mine")
+    assert "choose another folder" in command(*words, expect=2).err
+    assert [(path.name, path.read_text()) for path in Path().iterdir()] == [(name, "mine")]
+
+
+def test_a_setting_takes_numpys_numbers_and_keeps_text_as_it_is():
+    given = {"trainer": {"max_steps": 1e4}, "logger": {"project": "${HOME}"}}
+    settings = from_keywords(None, np.int64(3), given)
+    assert (settings.seed, settings.trainer.max_steps) == (3, 10_000)
+    assert settings.logger.project == "${HOME}"
+    with pytest.raises(frtcbf.InputError, match="true or false"):
+        from_keywords(None, None, {"grow": 2})
 
 
 @pytest.mark.slow

@@ -30,6 +30,7 @@ from frtcbf.barrier.network import Barrier
 from frtcbf.grid.kernel import fitted_kernel
 from frtcbf.learning.experiment import Experiment
 from frtcbf.learning.guides import ellipsoids
+from frtcbf.learning.guides.equilibria import Linearisation
 from frtcbf.learning.guides.guide import grid_guide
 from frtcbf.learning.guides.look_ahead import heading, looking_ahead
 from frtcbf.learning.guides.policies import Policies
@@ -253,6 +254,13 @@ def test_a_larger_sampled_set_is_offered(monkeypatch):
     assert (run.verdict, frtcbf.load(larger["file"]).verdict) == ("proved", "sampled")
     assert larger["safe_set"]["share_of_savable"] > 0.9
     assert larger["file"] in as_text(describe_result(run.result))
+
+
+def test_a_rest_is_found_under_a_drag_whose_formula_has_no_derivative_there():
+    drag = {"x": "u - x*hypot(x, y)", "y": "w - y*hypot(x, y)"}
+    subject = problem(drag, controls={"u": [-1, 1], "w": [-1, 1]})
+    rest = torch.zeros(1, 2, dtype=torch.float64)
+    assert Linearisation(subject, rest[0] + 1, 1.0).equilibria(rest).tolist() == [[0] * 4]
 
 
 @pytest.mark.slow

@@ -23,7 +23,10 @@ class Linearisation:
     rate: float
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """f in those units, and its Jacobian."""
+        """f in those units, and its Jacobian.
+
+        It is by differences, since autograd gives NaN for a drag such as v hypot(v, w) at rest.
+        """
         controls, count = self.problem.controls, len(self.size)
         nudges = 1e-3 * torch.eye(points.shape[-1], dtype=points.dtype, device=points.device)
         probes = points[..., None, :] + torch.cat([0 * nudges[:1], nudges, -nudges])

@@ -210,6 +210,7 @@ def fastest_rate(extent: Extent) -> float:
     """Of the drift: its stiffest mode, or the state that crosses X soonest."""
     f, half, x = extent.problem.dynamics.undisturbed, extent.half, extent.samples[:256, None]
     u = constant(extent.problem.controls.middle, x)
+    # Differences serve a Python function too, which may lack forward-mode autograd.
     jacobians = ((f(x + 0.01 * half.diag(), u) - f(x, u)) / half / 0.01).nan_to_num(0.0, 0.0, 0.0)
     stiffness = float(torch.linalg.eigvals(jacobians).abs().amax(-1).quantile(0.9))
     return max(
