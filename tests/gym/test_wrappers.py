@@ -161,6 +161,8 @@ class Forwarding(gymnasium.Wrapper):
 
 
 def repeated(env=None):
+    if not hasattr(wrappers, "RepeatAction"):
+        pytest.skip("this release of Gymnasium has no RepeatAction")
     return wrappers.RepeatAction(env or Cart(dt=0.05), 3)
 
 
