@@ -272,7 +272,8 @@ def test_a_shape_may_overhang_where_it_is_cut_off():
     ],
 )
 def test_where_the_dynamics_jump_both_sides_count(rate, verdict):
-    subject = problem({"x": rate}, controls={"u": [-1, 1]}, disturbances={"d": [-1, 1]}, gamma=0.5)
+    pushes = {"disturbances": {"d": [-1, 1]}} if "d" in rate else {}
+    subject = problem({"x": rate}, controls={"u": [-1, 1]}, gamma=0.5, **pushes)
     assert check(ball_barrier(subject), settings=QUICK).verdict == verdict
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from helpers import ball_barrier, changed, problem
 
-from frtcbf import ProofSettings, check
+from frtcbf import Problem, ProofSettings, check
 
 WOBBLES = [
     "sin(3*{a})",
@@ -106,7 +106,9 @@ FAULTS = ["start", "far start", "obstacle", "dent", "hole"]
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_a_planted_violation_is_never_valid(seed):
-    fault, valid, faulty = Generator(seed).problems()
+    fault, *written = Generator(seed).problems()
+    # As new files many of these spellings are refused, and would never reach the verifier.
+    valid, faulty = (Problem(each.as_written(), is_stored=True) for each in written)
     settings = ProofSettings(seconds=30, violation_share=1e-2)
     assert check(ball_barrier(valid), settings=settings).verdict == "proved"
     assert not check(ball_barrier(faulty), settings=settings).is_valid
