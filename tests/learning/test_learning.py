@@ -176,7 +176,7 @@ def test_a_hopeless_start_is_refused_or_diagnosed():
         frtcbf.fit(hopeless, **QUIET)
     run = frtcbf.fit(hopeless, trainer={"check_viability": False, "max_steps": 60}, **QUIET)
     assert run.verdict == "refuted"
-    assert "not viable" in run.result["diagnosis"]
+    assert "may not be viable" in run.result["diagnosis"]
     assert frtcbf.load(run.run_dir).verdict == "refuted"
 
 

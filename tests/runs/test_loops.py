@@ -59,9 +59,9 @@ def test_a_loop_that_leaves_no_room_is_blamed_with_a_value_that_does():
     words = ("problem=p.yaml", "loop.dt=0.05", "loop.error.x=0.01", "logger=csv", "shield=barrier")
     endless = "trainer.max_steps=100000"  # so that the run has no limit on its time
     said = command("train", *words, "loop.delay=3", endless, "run_dir=slow", expect=3).out
-    assert "Most to blame is the delay." in said
-    (advice,) = re.findall(r"With (loop.delay=\S+), a shield", said)
-    assert "proved: " in command("train", *words, advice, "run_dir=advised").out
+    assert "Most to blame is the delay" in said
+    (advice,) = re.findall(r"With (loop.delay=.+), a shield", said)
+    assert "proved: " in command("train", *words, *advice.split(), "run_dir=advised").out
 
 
 @pytest.mark.slow
