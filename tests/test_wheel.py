@@ -33,6 +33,6 @@ def test_the_wheel_works_from_another_folder(tmp_path):
     assert python(script, "--version", **installed).stdout.split()[1] == wheel.name.split("-")[1]
     python(script, "new", "robot.yaml", **installed)
     python(script, "train", "robot.yaml", "grow=false", "run_dir=run", "logger=csv", **installed)
-    python("-m", "frtcbf.export", "run=run", "out=c", **installed)
+    python("-m", "frtcbf.export", "run=run", "dt=0.01", "out=c", **installed)
     assert result_of("run")["verdict"] == "proved"
     assert (tmp_path / "c/cbf.c").exists()
