@@ -18,8 +18,7 @@ from flight_picture import draw_flight
 import frtcbf
 from frtcbf.codegen.compiler import build_library
 from frtcbf.codegen.translation import Translation
-from frtcbf.learning.tubes.holding import hold_end
-from frtcbf.learning.tubes.value import blank_value
+from frtcbf.learning.tubes.holding import blank_barrier, hold_end
 from frtcbf.problem.geometry import Geometry
 from frtcbf.shield.core.tubes.rollout import roll_out
 from frtcbf.shield.first_calls import first_calls
@@ -151,7 +150,7 @@ def growth():
         geometry = Geometry(problem)
         held = hold_end(geometry, Random("growth"), lambda: True)
         engine = frtcbf.Shield(
-            frtcbf.CBF(blank_value(geometry.extent), problem, "proved", held.backups)
+            frtcbf.CBF(blank_barrier(geometry.extent), problem, "proved", held.backups)
         ).engine
         x, seconds = 0.03 * geometry.extent.samples[:7], []
         for _ in range(9):

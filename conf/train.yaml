@@ -18,7 +18,22 @@ grow: true
 shield: auto
 
 sampler: {method: fast, uniform: 512, boundary: 512, inside: 256, hard: 256, epsilon: 0.02}
-loss: {form: scaled, supersolution: 1.0, inclusion: 1.0, invariance: 1.0, margin: 0.02}
+loss:
+  form: scaled
+  supersolution: 1.0
+  inclusion: 1.0
+  invariance: 1.0
+  guide: 1.0
+  smoothness: 1.0
+  loop: 1.0
+  policy_guide: 1.0
+  policy_smoothness: 1.0
+  leaving: 1.0
+  shallow: 1.0
+  effort: 1.0
+  unrest: 1.0
+  jitter: 1.0
+  margin: 0.02
 optimizer: {name: soap, learning_rate: 5.0e-3, schedule: cycle}
 
 hydra:

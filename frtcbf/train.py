@@ -4,7 +4,7 @@ import hashlib
 import os
 
 from frtcbf.cli.application import Config, load_for_good, output_folder, run_command
-from frtcbf.cli.sweeps import is_first_process
+from frtcbf.cli.sweeps import is_first_process, job_labels
 
 
 def train(config: Config) -> int:
@@ -21,6 +21,7 @@ def train(config: Config) -> int:
     own = (*PROBLEM_KEYS, "run_dir", "resume", "fail_if_invalid")
     settings = updated(Settings(), {key: value for key, value in config.items() if key not in own})
     folder = output_folder(config, "run_dir")
+    settings = updated(settings, {"logger": job_labels(config, problem.name)})
     fails = checked(config["fail_if_invalid"], bool, "fail_if_invalid")
     # With resume=true, a job takes the problem's latest run, which an earlier job may have begun.
     if folder is None and "SLURM_JOB_ID" in os.environ and not resume:

@@ -38,6 +38,13 @@ def blank_report(request, monkeypatch):
         monkeypatch.setattr("frtcbf.runs.result.write_report", write_blank)
 
 
+@pytest.fixture
+def short_backups(monkeypatch):
+    monkeypatch.setattr("frtcbf.learning.tubes.backups.BackupRollouts.iterations", 60)
+    monkeypatch.setattr("frtcbf.learning.plan._STEERING_ENDS", (40, 60))
+    monkeypatch.setattr("frtcbf.learning.tubes.tuning._TRIALS", {True: 5})
+
+
 @pytest.fixture(scope="session")
 def trained(tmp_path_factory):
     """trained(system, seed) -> the folder of that default run, made once for all workers."""

@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import BARRIERS, FIXTURES, GROWING, QUIET, named_problem, result_of
+from lightning.pytorch.callbacks import LambdaCallback
+from torch import nn
 
 import frtcbf
 from frtcbf import Problem
@@ -70,6 +72,26 @@ def test_a_checkpoint_of_format_version_3_resumes():
     module = frtcbf.BarrierModule.load_from_checkpoint(FIXTURES / "version_3/module.ckpt")
     assert module.step == 300
     assert frtcbf.check(module.cbf()).verdict == "proved"
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("short_backups")
+@pytest.mark.parametrize(("version", "first_step"), [(3, 1), (4, 11)])
+def test_tubes_that_were_cut_short_resume(version, first_step):
+    folder, steps = Path(shutil.copytree(FIXTURES / f"version_{version}/tubes", "old")), []
+    count = LambdaCallback(on_train_batch_end=lambda trainer, *_: steps.append(trainer.global_step))
+    keys = QUIET | {"shield": "tubes", "resume": True, "callbacks": count}
+    run = frtcbf.fit(Problem.from_file(folder / "problem.yaml"), run_dir=folder, **keys)
+    assert (run.verdict, steps) == ("proved", list(range(first_step, 121)))
+
+
+def test_a_network_of_ones_own_of_format_version_4_still_opens():
+    def make(inputs, outputs):
+        return nn.Sequential(nn.Linear(inputs, 4), nn.Tanh(), nn.Linear(4, outputs))
+
+    cbf = frtcbf.load(FIXTURES / "version_4/network.safetensors", network=make)
+    states, values = result_of(FIXTURES / "version_4", "values.json")
+    assert cbf.value(states) == pytest.approx(values, abs=1e-12)
 
 
 def test_a_barrier_of_format_version_3_gives_the_same_shield():

@@ -1,5 +1,8 @@
 mode: auto
 project: null
 entity: null
+name: null
+group: null
+tags: null
 every: 10
 tensorboard: false

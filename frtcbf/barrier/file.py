@@ -9,6 +9,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import safetensors
 import safetensors.torch
 import torch
@@ -16,36 +17,67 @@ from torch import Tensor
 
 from frtcbf.barrier.backups import Backups
 from frtcbf.barrier.network import HEADS, Architecture, Barrier
+from frtcbf.barrier.own_network import MakeNetwork, probe
 from frtcbf.support.errors import InputError
 from frtcbf.support.files import write_atomically
 from frtcbf.symbolic.graph import JUMPS, KINKS, from_records, in_order, to_records
 
-FORMAT_VERSION = 3  # version 2 has no backup policy, and version 1 no pieces or saturation either
+# Version 3 has no network of a user's own, 2 no backup policy, and 1 no pieces or saturation.
+FORMAT_VERSION = 4
 FILE_NAME = "cbf.safetensors"
 _LARGEST_FILE = 256_000_000  # the largest W that can be proved takes under a megabyte
+_SAME = 1e-9  # how far another machine may round the outputs of a user's network
 _TUBES = "tubes."  # before the names of the weights of their backups
 _KINDS = {".yaml": "a problem or a config", ".json": "a result or a problem", ".onnx": "an export"}
 
 
-def describe(architecture: Architecture) -> dict[str, Any]:
-    """The architecture as plain data."""
+def describe(barrier: Barrier) -> dict[str, Any]:
+    """Its architecture as plain data. A user's network is known by its outputs alone."""
+    architecture = barrier.architecture
     data = {
         field.name: getattr(architecture, field.name) for field in dataclasses.fields(architecture)
     }
     if not architecture.policy:
         del data["policy"]
+    if data.pop("network"):
+        data["network"] = _probe(barrier)
     return data | {
         "anchor": None if architecture.anchor is None else to_records(architecture.anchor)
     }
 
 
-def rebuild(description: dict[str, Any], weights: dict[str, Tensor]) -> Barrier:
+def _probe(barrier: Barrier) -> list[float]:
+    network = barrier.frozen().network
+    assert network is not None
+    return probe(network, barrier.architecture.features)
+
+
+def _with_network(
+    architecture: Architecture, weights: dict[str, Tensor], outputs: Any, make: MakeNetwork | None
+) -> Barrier:
+    if make is None:
+        raise InputError(
+            "it has a network of its author's own, whose code no file stores; in Python, give "
+            "that as network=",
+            "network",
+        )
+    barrier = Barrier(dataclasses.replace(architecture, network=make), torch.float64)
+    with contextlib.suppress(RuntimeError):  # its weights have other names or shapes
+        barrier.load_state_dict(weights)
+        if np.allclose(_probe(barrier), outputs, _SAME, _SAME, equal_nan=True):
+            return barrier
+    raise InputError("it is not the one that was trained; give the original", "network")
+
+
+def rebuild(
+    description: dict[str, Any], weights: dict[str, Tensor], network: MakeNetwork | None = None
+) -> Barrier:
     """The inverse of `describe`, with weights. Raises if they do not make a smooth function."""
     fields: dict[str, Any] = {
         k: tuple(v) if isinstance(v, list) else v for k, v in description.items()
     }
     fields["anchor"] = fields["anchor"] and from_records(description["anchor"])
-    architecture = Architecture(**fields)
+    outputs, architecture = fields.pop("network", None), Architecture(**fields)
     anchor, numbers = architecture.anchor, (*architecture.scale, architecture.beta)
     if (
         architecture.head not in HEADS
@@ -54,11 +86,14 @@ def rebuild(description: dict[str, Any], weights: dict[str, Tensor]) -> Barrier:
         or not all(0 < number < math.inf for number in numbers)
         or not (architecture.saturation == 0 or 0 < architecture.saturation < math.inf)
         or (architecture.policy and anchor is not None)
+        or (outputs is not None and (architecture.hidden or architecture.policy))
         or not (architecture.pieces == 1 or (anchor is None and architecture.pieces > 1))
         or architecture.pieces * (1 + sum(architecture.hidden) + sum(architecture.policy))
         > sum(weight.numel() for weight in weights.values())
     ):
         raise ValueError("its architecture is not a valid one")
+    if outputs is not None:
+        return _with_network(architecture, weights, outputs, network)
     wide = any(weight.dtype == torch.float64 for weight in weights.values())
     barrier = Barrier(architecture, torch.float64 if wide else torch.float32)
     barrier.load_state_dict(weights)
@@ -78,13 +113,14 @@ def write_barrier(
 ) -> None:
     """`about` holds the problem's data, the verdict, and the fingerprint of any function."""
     weights = {
-        name: weight.detach().cpu().contiguous() for name, weight in barrier.state_dict().items()
+        name: weight.detach().cpu().contiguous().clone()
+        for name, weight in barrier.state_dict().items()
     }
     if backups is not None:
         packed = backups.pack()
         weights |= {_TUBES + name: weight for name, weight in packed.pop("weights").items()}
         about = about | {"tubes": packed}
-    header = json.dumps(about | {"architecture": describe(barrier.architecture)})
+    header = json.dumps(about | {"architecture": describe(barrier)})
     metadata = {
         "format_version": str(FORMAT_VERSION),
         "frtcbf": header,
@@ -107,7 +143,7 @@ def _other_kind(path: Path) -> str:
     return f"{path} is {_KINDS[path.suffix]}" if path.suffix in _KINDS else ""
 
 
-def read_barrier(path: Path) -> tuple[Barrier, dict[str, Any]]:
+def read_barrier(path: Path, network: MakeNetwork | None = None) -> tuple[Barrier, dict[str, Any]]:
     """The barrier, and what `write_barrier` was told about it."""
 
     def refuse(cause: str) -> InputError:
@@ -141,12 +177,14 @@ def read_barrier(path: Path) -> tuple[Barrier, dict[str, Any]]:
             k.removeprefix(_TUBES): weights.pop(k) for k in list(weights) if k.startswith(_TUBES)
         }
         tubes = header.get("tubes")
-        return rebuild(header["architecture"], weights), {
+        return rebuild(header["architecture"], weights, network), {
             "backups": None if tubes is None else Backups.unpack(tubes | {"weights": theirs}),
             "problem": header["problem"],
             "verdict": header["verdict"],
             "function": header.get("function"),
         }
+    except InputError as error:
+        raise InputError(f"{path}: {error.text}", error.key) from error
     except (ValueError, LookupError, TypeError, RuntimeError, ZeroDivisionError) as error:
         raise refuse(f"was altered or damaged ({error}); restore it or train again") from error
 
@@ -154,10 +192,10 @@ def read_barrier(path: Path) -> tuple[Barrier, dict[str, Any]]:
 def pack(barrier: Barrier) -> dict[str, Any]:
     """As plain data, for a checkpoint or another process."""
     return {
-        "architecture": describe(barrier.architecture),
+        "architecture": describe(barrier),
         "weights": barrier.frozen().state_dict(),
     }
 
 
-def unpack(packed: dict[str, Any]) -> Barrier:
-    return rebuild(packed["architecture"], packed["weights"]).frozen()
+def unpack(packed: dict[str, Any], network: MakeNetwork | None = None) -> Barrier:
+    return rebuild(packed["architecture"], packed["weights"], network).frozen()

@@ -20,10 +20,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from frtcbf.barrier import own_network
 from frtcbf.barrier.operations import TENSORS, Layer, Operations
 from frtcbf.barrier.policy import Policy
 from frtcbf.barrier.saturation import saturate
 from frtcbf.problem.smoothing import is_smooth
+from frtcbf.support.errors import InputError
 from frtcbf.support.tensors import CPU, Random, constant
 from frtcbf.symbolic.calculus import derivative, has_period
 from frtcbf.symbolic.enclosures import exact_softplus
@@ -48,6 +50,7 @@ class Architecture:
     pieces: int = 1
     saturation: float = 0.0
     policy: tuple[int, ...] = ()  # the backup policy's hidden layers, and then its outputs
+    network: own_network.MakeNetwork | None = None  # a user's own, in place of the hidden layers
 
     @property
     def features(self) -> int:
@@ -74,6 +77,9 @@ class Barrier(nn.Module):
         sizes = [features, *architecture.hidden, 2 if paper else 1] if architecture.hidden else []
         pairs, pieces = itertools.pairwise(sizes), architecture.pieces
         self.layers: Any = nn.ModuleList(Layer(pieces, *pair, dtype) for pair in pairs)
+        self.network: nn.Module | None = None
+        if architecture.network is not None:
+            self.network = own_network.build(architecture.network, features, 1 + paper).to(dtype)
         self.quadratic = None if paper else Layer(pieces, features, features, dtype)
         shape = architecture.policy
         self.policy = Policy(pieces, (features, *shape), dtype) if shape else None
@@ -87,7 +93,24 @@ class Barrier(nn.Module):
     @property
     def reference(self) -> Tensor:
         """A tensor on the barrier's device, in its precision."""
-        return self.layers[0].weight if self.quadratic is None else self.quadratic.weight
+        return next(self.parameters()) if self.quadratic is None else self.quadratic.weight
+
+    @property
+    def has_network(self) -> bool:
+        return bool(self.layers) or self.network is not None
+
+    def matrices(self) -> list[Tensor]:
+        """The weights of the network, without its biases."""
+        if self.network is None:
+            return [layer.weight for layer in self.layers]
+        return [weight for weight in self.network.parameters() if weight.dim() > 1]
+
+    def train(self, mode: bool = True) -> Barrier:
+        """W is one function in either mode, whatever layers a user's network has."""
+        super().train(mode)
+        if self.network is not None:
+            self.network.eval()
+        return self
 
     @torch.no_grad()
     def initialise(self, random: Random) -> None:
@@ -98,12 +121,23 @@ class Barrier(nn.Module):
                 parameter.copy_(draw / math.sqrt(layer.weight.shape[-1]))
         if self.policy is not None:
             self.policy.initialise(random)
+        if self.network is not None and (make := self.architecture.network):
+            shape = self.architecture.features, 1 + (self.quadratic is None)
+            drawn = own_network.build(make, *shape, seed=int(random.indices(2**31, 1)))
+            self.network.load_state_dict(drawn.state_dict())
 
     def frozen(self, device: torch.device = CPU, dtype: torch.dtype = torch.float64) -> Barrier:
         """A copy without gradients. In float64 it is exactly the same function."""
         copy = Barrier(self.architecture, dtype)
         copy.load_state_dict({name: weight.cpu() for name, weight in self.state_dict().items()})
         return copy.to(device).requires_grad_(False)
+
+    def trainable(self) -> Barrier:
+        """With gradients for all weights but those that a user's network keeps fixed."""
+        made = Barrier(self.architecture).parameters()
+        for weight, as_made in zip(self.parameters(), made, strict=True):
+            weight.requires_grad_(as_made.requires_grad)
+        return self
 
     def unsaturated(self) -> Barrier:
         if not self.architecture.saturation:
@@ -140,7 +174,7 @@ class Barrier(nn.Module):
     def centers(self) -> Tensor:
         """(pieces, n): about where each ellipsoid is deepest. There are none with a network."""
         shape, like = self.architecture, self.reference
-        if self.quadratic is None or self.layers:
+        if self.quadratic is None or self.has_network:
             return like.new_zeros(0, len(shape.states))
         z = -(torch.linalg.pinv(self.quadratic.weight) @ self.quadratic.bias[..., None])
         z, sines = z.reshape(shape.pieces, -1).tensor_split([len(shape.states)], dim=-1)
@@ -248,10 +282,18 @@ class Barrier(nn.Module):
 
     def outputs(self, hidden: Tensor) -> Tensor:
         """All outputs of the network, from the third result of `evaluate`."""
+        if self.network is not None:
+            return own_network.outputs_of(self.network, hidden)
         return self.layers[-1](hidden / self.architecture.beta)
 
     def _network(self, z: Any, operations: Operations, gradient: bool) -> tuple[Any, Any, Any]:
         """The first output and its gradient in z. Activations are kept beta times too large."""
+        if self.network is not None:
+            if operations is not TENSORS:
+                raise InputError("only torch can run a network of your own; omit it", "network")
+            if not gradient:
+                return own_network.outputs_of(self.network, z)[..., :1], None, z
+            return *own_network.output_and_slope(self.network, z), z
         if not self.layers:
             return None, None, None
         *inner, last = self.layers

@@ -141,6 +141,7 @@ class InterpretedFilter:
             for each in law.constraints
             if isinstance(dynamics := each.problem.dynamics, SymbolicDynamics)
             and dynamics.is_affine
+            and each.cbf.barrier.network is None
         ]
         serves = len(models) == len(law.constraints) and law.problem.controls
         return InterpretedFilter(law, models) if serves else None

@@ -52,7 +52,10 @@ class NativeFilter:
 
     @staticmethod
     def build(law: ControlLaw) -> NativeFilter | None:
-        """None without a working compiler, or for dynamics that are a Python function."""
+        """None without a working compiler, or for a Python function or a user's network."""
+        barriers = (each.cbf.barrier for each in law.constraints)
+        if any(barrier.network is not None for barrier in barriers):
+            return None
         if any(each.problem.function for each in law.constraints) or not law.problem.controls:
             return None
         files = c_files(law, "cbf", capacity=_capacity(law))

@@ -65,7 +65,7 @@ class Conditions:
             INITIAL: min(guide.over_initial, 1 / (barrier.architecture.saturation or 1e-9)),
             CONSTRAINT: self.inset / 4,
             BARRIER: self.margin * self.rate,
-        } | ({LOOP: self.margin * self.rate} if self.problem.loop else {})
+        } | ({LOOP: self.margin * self.rate} if barrier.policy else {})
         self.landscapes = {  # in which the sampler's particles descend
             "hard": by_leading_piece(barrier, self._decay_terms, self.problem.controls.is_round),
             "outermost": Landscape.of(extent.distance, self._value),
@@ -75,7 +75,8 @@ class Conditions:
         }
 
     def fused(self, function: Callable[..., Any]) -> Fused:
-        return Fused(function, self.barrier.parameters(), bool(self.problem.function))
+        is_opaque = bool(self.problem.function or self.barrier.architecture.network)
+        return Fused(function, self.barrier.parameters(), is_opaque)
 
     def __call__(self, x: Tensor, u: Tensor) -> Slacks:
         value, gradient = self.barrier.value_and_gradient(x, saturated=False)

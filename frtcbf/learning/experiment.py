@@ -8,14 +8,18 @@ import torch
 from frtcbf.grid.kernel import fitted_kernel
 from frtcbf.learning.guides.guide import SLACK
 from frtcbf.learning.guides.look_ahead import Heading, heading
-from frtcbf.learning.guides.policies import Policies, best_policies
 from frtcbf.learning.guides.warm_start import lqr_cloud
+from frtcbf.learning.own_parts import OwnParts
+from frtcbf.learning.policies.games import Game
+from frtcbf.learning.policies.module import PolicyModule
 from frtcbf.learning.settings import Settings
+from frtcbf.learning.trainer import fit_stage
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
 from frtcbf.problem.review import ProblemWarning
 from frtcbf.problem.scales import Scales
 from frtcbf.support import ranks
+from frtcbf.support.devices import threads
 from frtcbf.support.errors import InputError
 from frtcbf.support.tensors import CPU, Random
 
@@ -30,13 +34,15 @@ class Experiment:
         device: torch.device = CPU,
         *,
         was_accepted: bool = False,
+        own: OwnParts | None = None,
     ) -> None:
         """It refuses a problem that can have no barrier, or that misleads.
 
         One that `was_accepted` has a checkpoint already, which must open whatever its mistakes.
         """
         self.problem, self.settings, self.device = problem, settings, device
-        self.geometry = Geometry(problem)
+        self.geometry, self.own = Geometry(problem), own or OwnParts()
+        self.own.require_usable(problem, settings)
         review = self.geometry.review
         for mistake in [] if was_accepted else review.mistakes:
             raise InputError(mistake.text, mistake.key)
@@ -71,10 +77,18 @@ class Experiment:
         return lqr_cloud(self.geometry, self.scales, Random("regulator")) is not None
 
     @cached_property
-    def policies(self) -> Policies:
-        """Two where there is something to steer around, and else one."""
-        extent, problem = self.geometry.extent, self.geometry.problem
-        count = 2 if problem.controls and not extent.is_convex else 1
+    def game(self) -> PolicyModule:
+        """The policies of a guide. A run trains them as one of its stages, if it needs them."""
         random = Random("policies", self.settings.seed, dtype=self.dtype)
-        slack = SLACK * self.settings.loss.margin
-        return best_policies(extent, count, slack, self.geometry.points, random)
+        game = Game(self.geometry.extent, SLACK * self.settings.loss.margin, random)
+        return PolicyModule(game, self.geometry.points, self.settings)
+
+    @cached_property
+    def policies(self) -> Game:
+        """If no stage has trained them, as for a figure of the report, this process does so now."""
+        module = self.game
+        if not module.step:
+            with ranks.alone(), threads(1):
+                fit_stage(module, self.device, range(module.steps))
+        assert isinstance(module.rollouts, Game)
+        return module.rollouts

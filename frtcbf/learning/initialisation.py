@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,9 +14,19 @@ from frtcbf.barrier.saturation import sharpness_for
 from frtcbf.grid.viability import MOST_STATES
 from frtcbf.learning.experiment import Experiment
 from frtcbf.learning.guides import ellipsoids
-from frtcbf.learning.guides.guide import Guide, ellipsoid_guide, grid_guide, policy_guide
+from frtcbf.learning.guides.guide import (
+    Guide,
+    backup_guide,
+    ellipsoid_guide,
+    grid_guide,
+    own_guide,
+    policy_guide,
+)
 from frtcbf.learning.guides.warm_start import CLOUD, covering_ellipsoid, lqr_cloud
+from frtcbf.learning.own_parts import guide_values
 from frtcbf.learning.plan import Attempt, sizing
+from frtcbf.learning.policies.rollouts import Rollouts
+from frtcbf.learning.tubes.holding import blank_barrier
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.sets import Ellipsoid
 from frtcbf.problem.smoothing import smooth_level
@@ -35,8 +46,18 @@ _POLICY_LAYERS = (24, 24)
 AttemptState = dict[str, Any]
 
 
-def first_state(experiment: Experiment, attempt: Attempt, index: int = 0) -> AttemptState:
-    """Rank 0 makes it and hands it to the others."""
+def needs_policies(experiment: Experiment, attempt: Attempt) -> bool:
+    """Whether the attempt's guide comes from `experiment.policies`."""
+    if attempt.kind == "guided":
+        return experiment.own.guide is None and len(experiment.problem.domain) > MOST_STATES
+    start = attempt.warm_start
+    return start == "rollout" or (start == "auto" and not experiment.has_regulator)
+
+
+def first_state(
+    experiment: Experiment, attempt: Attempt, index: int = 0, backups: Rollouts | None = None
+) -> AttemptState:
+    """Rank 0 makes it and hands it to the others. A W that steers tubes is made from `backups`."""
 
     @torch.no_grad()
     def make() -> AttemptState:
@@ -44,8 +65,10 @@ def first_state(experiment: Experiment, attempt: Attempt, index: int = 0) -> Att
         if attempt.kind == "small":
             barrier, guide = _small_start(experiment, attempt, random)
         else:
-            barrier, guide = _guided_start(experiment, attempt, random)
-            more = int(_CLOSER_FIT * attempt.ends[0]) if experiment.heading else 0
+            guide = _large_guide(experiment, attempt, backups, random)
+            barrier = _guided_barrier(experiment, attempt, guide, random)
+            is_faint = attempt.kind == "guided" and experiment.heading
+            more = int(_CLOSER_FIT * attempt.ends[0]) if is_faint else 0
             ends = tuple(end + more for end in attempt.ends)
             planned = dataclasses.replace(attempt, steps=ends[-1], ends=ends)
         guide, packed = guide.to(barrier.reference.to(experiment.dtype)), pack(barrier)
@@ -68,9 +91,9 @@ def _small_start(experiment: Experiment, attempt: Attempt, random: Random) -> tu
     shape = make_architecture(geometry, "quadratic", (), attempt.beta, cloud)
     guess = _ellipsoid_around(geometry.points if cloud is None else cloud, shape, geometry)
     anchor = initial_level(geometry) if attempt.head == "paper" else None
-    changes = {"head": attempt.head, "hidden": attempt.hidden, "beta": attempt.beta}
-    changes["policy"] = _policy_shape(geometry)
-    shape = dataclasses.replace(guess.architecture, **changes, anchor=anchor)  # type: ignore[arg-type]
+    changes: dict[str, Any] = {"head": attempt.head, "hidden": attempt.hidden, "beta": attempt.beta}
+    changes |= {"policy": _policy_shape(geometry), "network": experiment.own.network}
+    shape = dataclasses.replace(guess.architecture, **changes, anchor=anchor)
     barrier = Barrier(shape, torch.float64)
     barrier.initialise(random)
     if barrier.quadratic is not None:
@@ -78,39 +101,59 @@ def _small_start(experiment: Experiment, attempt: Attempt, random: Random) -> tu
             parameter.zero_()
         assert guess.quadratic is not None
         barrier.quadratic.load_state_dict(guess.quadratic.state_dict())
-    elif attempt.ends[0]:
+    elif attempt.ends[0] and barrier.layers:
         barrier.layers[-1].bias.fill_(1.0)  # W has no slope in u where u is 0
     return barrier, ellipsoid_guide(guess, geometry, attempt.margin, random)
 
 
-def _guided_start(
-    experiment: Experiment, attempt: Attempt, random: Random
-) -> tuple[Barrier, Guide]:
-    geometry, domain, guide = experiment.geometry, experiment.problem.domain, None
-    wanted = geometry.initial_points, attempt.margin, random, experiment.heading
-    if len(domain) <= MOST_STATES:  # with more, policies are both quicker and sharper
-        guide = grid_guide(geometry.extent, *wanted)
+def _large_guide(
+    experiment: Experiment, attempt: Attempt, backups: Rollouts | None, random: Random
+) -> Guide:
+    geometry, guide = experiment.geometry, None
+    wanted = geometry.initial_points, attempt.margin, random
+    if given := experiment.own.guide:
+        return own_guide(
+            geometry.extent, partial(guide_values, given, dtype=experiment.dtype), *wanted
+        )
+    if backups is not None:
+        return backup_guide(backups, *wanted)
+    if not needs_policies(experiment, attempt):  # with more states, they are quicker and sharper
+        guide = grid_guide(geometry.extent, *wanted, experiment.heading)
     is_nimble = guide is None and experiment.policies.is_nimble
-    guide = guide or policy_guide(experiment.policies, *wanted)
+    guide = guide or policy_guide(experiment.policies, *wanted, experiment.heading)
     # In many states, or across a strong control, faults gather along a crease faster than they are
     # found. A vehicle that can stop need not choose a side.
     is_faulty = sizing(experiment.problem).is_sparse or is_nimble
-    if attempt.head == "paper" or is_faulty or experiment.heading:
-        guide = guide.in_one_piece()
+    is_single = attempt.head == "paper" or experiment.own.network
+    return guide.in_one_piece() if is_single or is_faulty or experiment.heading else guide
+
+
+def _guided_barrier(
+    experiment: Experiment, attempt: Attempt, guide: Guide, random: Random
+) -> Barrier:
+    geometry, domain = experiment.geometry, experiment.problem.domain
     shape = make_architecture(geometry, attempt.head, attempt.hidden, attempt.beta, guide.inside)
-    pieces, saturation = guide.targets.shape[-1], _saturation(geometry, guide)
-    shape = dataclasses.replace(
-        shape, pieces=pieces, saturation=saturation, policy=_policy_shape(geometry)
-    )
+    if attempt.kind == "steering":  # the backups' features are W's, so it keeps their scales
+        places = blank_barrier(geometry.extent).architecture
+        shape = dataclasses.replace(shape, center=places.center, scale=places.scale)
+    else:
+        shape = dataclasses.replace(
+            shape,
+            pieces=guide.targets.shape[-1],
+            saturation=_saturation(geometry, guide),
+            policy=_policy_shape(geometry),
+            network=experiment.own.network,
+        )
     barrier = Barrier(shape, torch.float64)
     barrier.initialise(random)
-    barrier.layers[0].weight.mul_(2)  # so that its units bend within the set
-    if barrier.quadratic is None:
-        barrier.layers[-1].bias.fill_(1.0)  # W has no slope in u where u is 0
-    else:  # a slight bowl keeps W down past the walls, where samples are few
+    if barrier.layers:
+        barrier.layers[0].weight.mul_(2)  # so that its units bend within the set
+    if barrier.quadratic is not None:  # a slight bowl keeps W down past the walls
         bowl = [0.3 if axis in domain.walls else 0.01 for axis in range(shape.features)]
         barrier.quadratic.weight.copy_(constant(tuple(bowl), barrier.reference).diag())
-    return barrier, guide
+    elif barrier.layers:
+        barrier.layers[-1].bias.fill_(1.0)  # W has no slope in u where u is 0
+    return barrier
 
 
 def _policy_shape(geometry: Geometry) -> tuple[int, ...]:

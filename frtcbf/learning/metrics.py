@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from lightning import Callback, LightningModule, Trainer
+from lightning import LightningModule
 from lightning.pytorch.loggers import Logger
 
 from frtcbf.proof.search import Findings
@@ -28,14 +28,3 @@ def show_callbacks(module: LightningModule, metrics: dict[str, float]) -> None:
 
 def is_logged(trainer: Any, steps_done: int) -> bool:
     return bool(trainer.log_every_n_steps) and steps_done % trainer.log_every_n_steps == 0
-
-
-class CounterexampleSearch(Callback):
-    """In a Trainer of the user's own, it logs the margins and feeds the batches at each epoch."""
-
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
-        if trainer.is_last_batch or trainer.global_step == trainer.max_steps:
-            findings = pl_module.search((pl_module.settings.seed, pl_module.step))
-            pl_module.remember(findings)
-            log_now(trainer.loggers, margins_of(findings), trainer.global_step)
-            show_callbacks(pl_module, margins_of(findings))

@@ -41,10 +41,10 @@ class Objective:
         if len(rows := batch.guide_rows):
             targets, exact = guide.targets[rows], guide.exact[rows].to(guide.targets)
             misfit, strays = self.at_guide(guide.states[rows], targets, exact)
-            squares = sum(layer.weight.square().sum() for layer in self.barrier.layers)
+            squares = [weight.square().sum() for weight in self.barrier.matrices()]
             decay = sizing(self.problem).weight_decay * schedule.weight_decay
             terms = {"guide": schedule.guide_weight * misfit.mean()}
-            terms |= {"smoothness": decay * squares} if self.barrier.layers else {}
+            terms |= {"smoothness": decay * sum(squares)} if squares else {}
             inclusion = inclusion + guide.is_kernel * strays.mean()
         if len(batch.initial):
             inclusion = inclusion + self.at_initial(batch.initial).mean()

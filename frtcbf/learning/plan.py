@@ -2,7 +2,7 @@
 
 Every attempt is the same loop, and its kind says which guide it starts from. `guided` has nearly
 all that can be saved, and `small` an ellipsoid around C. `ellipsoids` needs no steps: it adds
-pieces to a barrier that has no network.
+pieces to a barrier that has no network. `steering` makes the W of tubes, which needs no proof.
 """
 
 import math
@@ -12,6 +12,7 @@ from typing import NamedTuple
 from frtcbf.barrier.cbf import VALID_VERDICTS
 from frtcbf.barrier.network import Architecture
 from frtcbf.learning.optimizers import cycle
+from frtcbf.learning.own_parts import OwnParts
 from frtcbf.learning.settings import Settings
 from frtcbf.problem.problem import Problem
 from frtcbf.problem.sets import Ellipsoid
@@ -52,10 +53,11 @@ _SIZINGS = (
     Sizing(5, 900),
     Sizing(6, 1050),
     Sizing(8, 1500, ellipsoid_margin=2.0),
-    Sizing(math.inf, 1500, ellipsoid_margin=2.0, large_tries=0, small_tries=4),
+    Sizing(math.inf, 1500, ellipsoid_margin=2.0, small_tries=4),
 )
 # Small attempts, the cheapest to prove first: hidden layers, steps, and the share of the margin.
 _LADDER = (((), 400, 1.0), ((32, 32), 1500, 0.5), ((32, 32), 2000, 0.25), ((64, 64), 3000, 0.25))
+_STEERING_ENDS = (400, 700)
 _SMALL_FIT = 150  # steps, for the paper's head or a backup policy, which cannot start as a guide
 # Shares of the learning rate. More in a refinement would undo what is mended.
 _FIT_RATE, _REPAIR_RATE, _REFINEMENT_RATE = 3.0, 0.6, 0.15
@@ -100,10 +102,6 @@ class Attempt:
     ends: tuple[int, ...]  # the last step of the fit, of the repair and of each refinement
     annealing: float = 1.0  # the guide's weight fades, and searches begin, this many times sooner
 
-    def __str__(self) -> str:
-        layers = "x".join(map(str, self.hidden)) or "no network"
-        return f"{self.kind} set ({self.head} head, {layers})"
-
     @property
     def first_search(self) -> int:
         """A large set is sure to have faults until its guide has mostly faded."""
@@ -145,6 +143,7 @@ def next_attempt(
     history: list[tuple[str, str]],
     valid: Architecture | None,
     has_regulator: bool,
+    own: OwnParts,
 ) -> Attempt | None:
     """The largest set goes first, since a proof of it makes all others needless.
 
@@ -157,13 +156,22 @@ def next_attempt(
         for kind in ("guided", "small", "ellipsoids")
     )
     row, start, can_guide = sizing(problem), settings.trainer.warm_start, _can_guide(settings)
-    provable = settings.proof.enabled and problem.function is None
+    provable = settings.proof.enabled and problem.function is None and own.network is None
     wanted = {"proved"} if provable else set(VALID_VERDICTS)
     if wanted & {*guided}:
         return None
+    if own.network and valid:
+        return None
+    if own.network:  # an ellipsoid would leave it out
+        attempt = (
+            _guided(guided, problem, settings)
+            if can_guide
+            else _small(len(small), problem, settings)
+        )
+        return replace(attempt, hidden=(), head=settings.model.head.replace("auto", "quadratic"))
     needs_guide = not problem.has_initial or (start == "auto" and not has_regulator)
     tries = row.large_tries if settings.grows else needs_guide and not row.is_sparse
-    if can_guide and len(guided) < max(tries, start == "rollout"):
+    if can_guide and len(guided) < max(tries, start == "rollout", own.guide is not None):
         return _guided(guided, problem, settings)
     lacks_small = problem.has_initial and not wanted & {*small}
     if lacks_small and len(small) < (len(_LADDER) if valid else row.small_tries):
@@ -181,9 +189,18 @@ def next_attempt(
     return _small(len(small), problem, settings)
 
 
-def only_attempt(problem: Problem, settings: Settings) -> Attempt:
+def steering(settings: Settings) -> Attempt:
+    """A shield evaluates this W at each call, so it is small. Its guide never fades altogether,
+    since it also steers outside its own set.
+    """
+    hidden, beta = tuple(settings.model.hidden or (32, 32)), settings.model.beta or 5.0
+    steps, margin = _STEERING_ENDS[-1], settings.loss.margin
+    return Attempt("quadratic", hidden, beta, steps, margin, "", "steering", _STEERING_ENDS, 0.5)
+
+
+def only_attempt(problem: Problem, settings: Settings, own: OwnParts) -> Attempt:
     """For a Trainer of the user's own, where no other attempt follows."""
-    first = next_attempt(problem, settings, [], None, has_regulator=True)
+    first = next_attempt(problem, settings, [], None, True, own)
     if first and first.kind != "ellipsoids":
         return first
     if not _can_guide(settings):
@@ -219,7 +236,7 @@ def _small(index: int, problem: Problem, settings: Settings) -> Attempt:
         hidden, steps, refinements = (row.width, row.width), max(steps, 450), row.refinements
     if settings.model.hidden is not None:
         hidden, steps = tuple(settings.model.hidden), max(steps, 1000)
-    is_anew = index and row.large_tries  # in very many states, policies are too rough
+    is_anew = index and row.most_states < math.inf  # in very many, policies are too rough
     start = "rollout" if is_anew and trainer.warm_start == "auto" else trainer.warm_start
     fit = _SMALL_FIT if problem.loop or (head == "paper" and start != "none") else 0
     margin, ends = settings.loss.margin * share * row.margin, row.ends(fit, steps, refinements)

@@ -52,16 +52,28 @@ class LossSettings:
     supersolution: float = 1.0
     inclusion: float = 1.0
     invariance: float = 1.0
+    guide: float = 1.0
+    smoothness: float = 1.0
+    # With a loop, of a shield that rests on W.
+    loop: float = 1.0
+    policy_guide: float = 1.0
+    policy_smoothness: float = 1.0
+    # Of the policies' rollouts.
+    leaving: float = 1.0
+    shallow: float = 1.0
+    effort: float = 1.0
+    unrest: float = 1.0
+    jitter: float = 1.0
     margin: float = 0.02
 
     def __post_init__(self) -> None:
         require_choice(self.form, ["scaled", "paper"], "loss.form")
-        names = ("supersolution", "inclusion", "invariance", "margin")
-        _require_positive(self, "loss", *names, or_zero=True)
+        _require_positive(self, "loss", *self.weights, "margin", or_zero=True)
 
     @property
     def weights(self) -> dict[str, float]:
-        return {name: getattr(self, name) for name in ("supersolution", "inclusion", "invariance")}
+        """By the name of each term."""
+        return {name: each for name, each in vars(self).items() if name not in ("form", "margin")}
 
 
 @dataclass(frozen=True)
@@ -103,6 +115,9 @@ class LoggerSettings:
     mode: str = "auto"
     project: str | None = None
     entity: str | None = None
+    name: str | None = None
+    group: str | None = None
+    tags: list[str] | None = None
     every: int = 10
     tensorboard: bool = False
 

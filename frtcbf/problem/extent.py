@@ -1,5 +1,6 @@
 """X at its own scale: how far it reaches, how deep a state lies in it, and how fast states move."""
 
+import math
 from functools import cached_property
 
 import torch
@@ -57,6 +58,12 @@ class Extent:
         return self.depth.level(x).nan_to_num(nan=-1.0).clamp(max=1)
 
     @cached_property
+    def volume(self) -> float:
+        level, (low, high) = self.problem.allowed.level, self.problem.allowed.bounds()
+        share = sample_level_set(level, low, high, _FEW * 4, Random("volume"))[1]
+        return share * math.prod(end - start for start, end in zip(low, high, strict=True))
+
+    @cached_property
     def is_convex(self) -> bool:
         first, second = self.samples[: 8 * _FEW].chunk(2)
         return bool((self.distance((first[: len(second)] + second) / 2) >= 0).all())
@@ -71,7 +78,10 @@ class Extent:
 
     @cached_property
     def crossing_time(self) -> float:
-        """That the slowest state takes over half of X, if it moves to speak of."""
-        rates = self.speeds(self.samples, steered=True) / self.half
-        rates = rates[rates > 1e-3 * rates.max()]
+        """That the slowest state takes over half of X, if it moves to speak of.
+
+        Beside a state that a strong actuator drives, none would, so that is not the measure.
+        """
+        drift, rates = (self.speeds(self.samples, steered=way) / self.half for way in (False, True))
+        rates = rates[rates > 1e-3 * torch.maximum(drift.max(), rates.quantile(0.5))]
         return 1 / (float(rates.min()) if len(rates) else self.problem.gamma)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from frtcbf.barrier.cbf import CBF, VALID_VERDICTS
 from frtcbf.barrier.file import FILE_NAME, read_barrier
+from frtcbf.barrier.own_network import MakeNetwork
 from frtcbf.problem.function_dynamics import DynamicsFunction
 from frtcbf.problem.problem import PYTHON_FUNCTION, Problem
 from frtcbf.problem.review import ProblemWarning
@@ -18,14 +19,24 @@ def recheck(cbf: CBF) -> str:
     return check(cbf, settings=ProofSettings(enabled=False, violation_share=1e-3)).verdict
 
 
-def load(path: str | Path, dynamics: DynamicsFunction | None = None) -> CBF:
+def load(
+    path: str | Path,
+    dynamics: DynamicsFunction | None = None,
+    *,
+    network: MakeNetwork | None = None,
+) -> CBF:
     """Open a run folder or a barrier file. `dynamics` hands back a problem's Python function.
 
     With another function than the stored verdict was about, the verdict is `unknown`.
+    `network` hands back the `make(inputs, outputs)` that `fit` was given.
     """
     file = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
-    barrier, about = read_barrier(file)
+    barrier, about = read_barrier(file, network)
     try:
+        if network is not None and barrier.network is None:
+            raise InputError(
+                "the file has frtcbf's own, which its verdict is about; omit it", "network"
+            )
         if dynamics is not None and about["problem"]["system"].get("dynamics") != PYTHON_FUNCTION:
             raise InputError(
                 "the file has its own, which its verdict is about; omit it", "dynamics"

@@ -27,8 +27,18 @@ class Refuter:
         if condition != INITIAL:
             states = torch.cat([states, *self._nudged(states)])
         leaders = self.barrier.by_piece(states, gradient=False)[0].argmax(-1).tolist()
+        if self.barrier.network is not None:  # it has no enclosure, so plain evaluation decides
+            landscape = self.landscapes[condition]
+            return next(iter(states[landscape.height(landscape.terms(states)) <= 0]), None)
         pairs = zip(states, leaders, strict=True)
         return next((x for x, piece in pairs if self.claims[piece].confirms(condition, x)), None)
+
+    def least_value(self, states: Tensor) -> Tensor:
+        """W, less what rounding may have added to it."""
+        if self.barrier.network is not None:
+            return self.barrier(states)
+        forms = Affine.from_box(states, states)
+        return torch.stack([claim.value(forms).lower for claim in self.claims]).amax(0)
 
     def _nudged(self, states: Tensor) -> list[Tensor]:
         """A search ends on the boundary of S, where rounding hides the side that a state is on.
@@ -36,9 +46,11 @@ class Refuter:
         The last step inward only just beats that rounding, since a longer one can leave a valley.
         """
         gradient = self.barrier.value_and_gradient(states)[1].nan_to_num() * self.scale
-        forms = Affine.from_box(states, states)
-        lower = torch.stack([claim.value(forms).lower for claim in self.claims]).amax(0)
-        least = (-2 * lower / gradient.norm(dim=-1)).nan_to_num().clamp(0, _NUDGES[-1])
+        least = (
+            (-2 * self.least_value(states) / gradient.norm(dim=-1))
+            .nan_to_num()
+            .clamp(0, _NUDGES[-1])
+        )
         inward = unit(gradient) * self.scale
         return [self.domain.clamp(states + nudge * inward) for nudge in (*_NUDGES, least[:, None])]
 

@@ -213,7 +213,7 @@ def search(
         )
         safe, starts = torch.cat([floors, safe]), starts if is_final else max(2, starts // 4)
     results[BARRIER] = lowest(landscapes.decay, safe, found.metric, starts)
-    if geometry.problem.loop is not None:
+    if geometry.problem.loop and barrier.policy:
         loop = LoopCondition(barrier, geometry.problem, geometry.loop_error, found.metric)
         results[LOOP] = lowest_rates(loop, safe, random, starts, steps)
     margins = {condition: float(heights[0]) for condition, (heights, _) in results.items()}

@@ -24,7 +24,7 @@ FORMAT_VERSION = 1  # it also fixes what each task's name stands for
 def claim_id(barrier: Barrier, problem: Problem) -> str:
     """The same only for the same W and the same problem, spelt the same way."""
     weights = {name: weight.cpu() for name, weight in barrier.state_dict().items()}
-    shape = describe(barrier.architecture)
+    shape = describe(barrier)
     about = [shape[key] for key in ("center", "scale", "periodic", "beta", "anchor")]
     about += [shape["saturation"]] if shape["saturation"] else []
     return checksum(json.dumps([about, problem.as_written()]), weights)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from frtcbf.barrier.cbf import CBF, VALID_VERDICTS
 from frtcbf.barrier.network import Barrier
+from frtcbf.barrier.own_network import has_kink
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.magnitudes import oversized, widths_of
 from frtcbf.problem.problem import Problem
@@ -37,7 +38,6 @@ from frtcbf.proof.unfinished import Unfinished, claim_id
 from frtcbf.support import ranks, signals
 from frtcbf.support.errors import InputError, StorageError
 from frtcbf.support.tensors import CPU, Random
-from frtcbf.symbolic.affine import Affine
 
 RESULT_VERSION = 1
 CONDITION_NAMES = {INITIAL: "initial", CONSTRAINT: "constraint", BARRIER: "barrier", LOOP: "loop"}
@@ -114,7 +114,8 @@ class Verifier:
         slivers = _MOST_SLIVERS if is_provisional else float("inf")
         self.prover, self.unfinished = Prover(barrier, geometry, clock, slivers), Unfinished()
         self.is_provisional = is_provisional
-        if settings.enabled:
+        self.proves = settings.enabled and barrier.network is None
+        if self.proves:
             self.prover.prepare()
         self.result = blank_verdict(geometry)
 
@@ -138,7 +139,7 @@ class Verifier:
             return result
         if not self.geometry.problem.has_initial and not self._is_inhabited(findings):
             return self._end("unknown", "no state of the safe set was found")
-        seconds = self.settings.budget(len(domain)) if self.settings.enabled else 0.0
+        seconds = self.settings.budget(len(domain)) if self.proves else 0.0
         if self.prover.certifies and self.settings.seconds is None:
             seconds *= len(self.prover.claims)  # each ellipsoid is a proof of its own
         if seconds:
@@ -188,8 +189,7 @@ class Verifier:
     def _is_inhabited(self, findings: Findings) -> bool:
         """Without a C, condition 1 asks for one state of S."""
         x = findings.states[INITIAL][:1].to(self.barrier.reference)
-        form = Affine.from_box(x, x)
-        return any(bool(claim.value(form).lower > 0) for claim in self.prover.claims)
+        return bool(self.prover.refuter.least_value(x) > 0)
 
     def leave_proof(self, path: Path) -> None:
         """Save a proof that only lacked time, so that it can go on."""
@@ -217,7 +217,10 @@ class Verifier:
             if jump.refutes:
                 cause = "the dynamics jump, and no one control serves both sides"
                 return self._refuted(BARRIER, jump.state, cause)
-        if not self.barrier.architecture.is_smooth:
+        network, shape = self.barrier.network, self.barrier.architecture
+        if not shape.is_smooth or (
+            network is not None and has_kink(network, shape.features, self.barrier.reference)
+        ):
             return self._end("unknown", "W may have a pole or a kink, which only a proof rules out")
         if cause := self._beyond_resolution():
             return self._end("unknown", cause)
@@ -233,6 +236,8 @@ class Verifier:
         result.statistics = found.summary
         if self.geometry.problem.function is not None:
             return self._end("sampled", "dynamics that are a Python function cannot be proved")
+        if network is not None:
+            return self._end("sampled", "a network of your own cannot be proved")
         if proof is None:
             return self._end("sampled", "the proof was switched off")
         if not self.geometry.escape.certain:

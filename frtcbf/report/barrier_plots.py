@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from frtcbf.barrier.cbf import CBF
+from frtcbf.barrier.network import Barrier
 from frtcbf.grid.solution import ValueFunction
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.sampling import Level
@@ -40,13 +41,17 @@ class BarrierPlots:
         geometry: Geometry,
         tube: ValueFunction | None = None,
         savable: tuple[str, Level] | None = None,
+        larger: Barrier | None = None,
     ) -> None:
         self.barrier, self.problem, self.geometry = cbf.barrier, cbf.problem, geometry
-        self.tube, self.savable, domain = tube, savable, cbf.problem.domain
+        self.tube, self.savable, self.larger, domain = tube, savable, larger, cbf.problem.domain
         self.safe = explore(
             self.barrier, geometry, affordable(3000, self.barrier), Random("report")
         )
-        self.bounds = padded_bounds(domain, torch.cat([self.safe.boundary, geometry.points]))
+        x = geometry.extent.samples[:3000]
+        beside = x[:0] if larger is None else x[larger(x) >= 0]
+        seen = torch.cat([self.safe.boundary, geometry.points, beside])
+        self.bounds = padded_bounds(domain, seen)
         self.center = slice_center(geometry)
         self.planes = planes(domain, self.center, self.bounds)
         # h_X has no natural height, so it is drawn at one that clears W on C.
@@ -86,6 +91,8 @@ class BarrierPlots:
                     plane, points=plane.points if room.shield.is_native else 24
                 )
                 coarse.outline(axes, coarse.sample(room.level), "shield: a first call is ok")
+            if self.larger is not None:
+                plane.outline(axes, plane.sample(self.larger), "larger set, only sampled")
             if self.tube is not None:
                 plane.outline(axes, plane.sample(self.tube.level_at), "FRT of C")
             if len(plane.axes) == 1:

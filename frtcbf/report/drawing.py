@@ -28,12 +28,14 @@ STYLES: dict[str, dict[str, Any]] = {
     "initial set C": {"color": "#cc3388", "linestyle": "--"},
     "constraint X": {"color": "#222222", "linestyle": "-"},
     "safe set S": {"color": "#1b7f5c", "linestyle": "-"},
+    "larger set, only sampled": {"color": "#6633aa", "linestyle": "-"},
     "FRT of C": {"color": "#2266cc", "linestyle": "-."},
     "shield: a first call is ok": {"color": "#aa2211", "linestyle": "-"},
     "viability kernel": {"color": "#dd8800", "linestyle": ":"},
 }
 STYLES["saved by policies"] = STYLES["viability kernel"]
 SAFE_FILL, SAVABLE_FILL = "#dcf1e8", "#fde9cc"
+_UNDATED = {".png": {"Software": None}, ".pdf": {"CreationDate": None}}  # so that a run repeats
 _TITLE_WIDTH = 55  # letters; matplotlib wraps at the edge of the figure, and not of a panel
 
 
@@ -55,7 +57,7 @@ def save(figure: Figure, path: Path) -> Path:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
+        figure.savefig(buffer, format=path.suffix[1:], dpi=100, metadata=_UNDATED[path.suffix])
     write_atomically(path, buffer.getvalue())
     return path
 
@@ -77,14 +79,14 @@ def save_frames(frames: list[Image.Image], path: Path) -> None:
     write_atomically(path, buffer.getvalue())
 
 
-def legend(figure: Figure, scale: float = 1.0) -> None:
-    """One legend below the panels, each label once."""
+def legend(figure: Figure, scale: float = 1.0, width: float = 1.6) -> None:
+    """One legend below the panels, each label once. `width` is that of a column, in inches."""
     entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     place: Any = "outside lower center"
-    columns = max(2, int(figure.get_figwidth() / 1.6))
+    columns = max(2, int(figure.get_figwidth() / width))
     figure.legend(
         entries.values(), list(entries), loc=place, ncols=columns, frameon=False, markerscale=scale
     )

@@ -8,6 +8,7 @@ from typing import Any
 import jinja2
 
 from frtcbf.barrier.cbf import CBF
+from frtcbf.barrier.network import Barrier
 from frtcbf.grid.viability import coarse_solution
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.problem import Problem
@@ -27,7 +28,8 @@ _CAPTIONS = {
         "S is green. What could be saved beyond it is orange; the viability kernel is all that any "
         "controller can keep in X. The Hamiltonian is the fastest rise of W that the control can "
         "force; on the boundary it must be above 0. The FRT (forward reachable tube) holds C and "
-        "the states that cannot be reached but through C. Any FRT and kernel come from a grid.",
+        "the states that cannot be reached but through C. Any FRT and kernel come from a grid. "
+        "A purple line bounds a larger set in which no violation was found, but that has no proof.",
     ),
     "room": (
         "The shield's room",
@@ -64,7 +66,8 @@ _CAPTIONS = {
 _BACKUP_TRAINING = (
     "Training",
     "The costs of the backup policy's rollouts: of leaving X, of not coming to rest, of stopping "
-    "near the edge, and of effort. The rollouts grow longer at first, so a cost may rise.",
+    "near the edge, and of effort. The rollouts grow longer at first, so a cost may rise. Then W "
+    "is fitted to what they save, and repaired. It only steers, so its margins may stay below 0.",
 )
 
 
@@ -98,6 +101,7 @@ def write_report(
     metrics: list[dict[str, float]],
     savable: tuple[str, Level] | None,
     room: Room | None = None,
+    larger: Barrier | None = None,
 ) -> list[Path]:
     """Write the page, and give the paths of its pictures. `savable` is a method and its level."""
     problem = cbf.problem
@@ -105,7 +109,7 @@ def write_report(
         tubes = TubePlots(room)
         figures = {"room": tubes.room(result), "tubes": tubes.tubes()}
     else:
-        plots = BarrierPlots(cbf, geometry, coarse_solution(problem, "frt"), savable)
+        plots = BarrierPlots(cbf, geometry, coarse_solution(problem, "frt"), savable, larger)
         figures = {
             "safe_set": plots.safe_set(room),
             "projections": plots.projections() if len(problem.domain) > 2 else None,

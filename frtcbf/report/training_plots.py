@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from frtcbf.report.drawing import literal, panels
 
 Row = dict[str, float]
-_PHASES = ("small set", "fit", "repair", "refinement")  # by `schedule/phase`; 0 is from format 2
+_PHASES = ("policy", "fit", "repair", "refinement")  # by `schedule/phase`
 _MARGINS = {
     "initial": "1: W on C (no unit)",
     "constraint": "2: level of X on S (no unit)",
@@ -19,7 +19,7 @@ _MARGINS = {
 
 
 def training_curves(rows: list[Row]) -> Figure:
-    has_margins = not any("loss/unrest" in row for row in rows)  # a backup for tubes has none
+    has_margins = any("margin/barrier" in row for row in rows)
     figure, all_axes = panels(1 + has_margins, 5.0, 3.6)
     losses, margins = all_axes[0], all_axes[1] if has_margins else None
     stages = _stages(rows)

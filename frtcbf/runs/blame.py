@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch.loggers.logger import DummyLogger
 
 from frtcbf.barrier.cbf import CBF
@@ -21,6 +22,7 @@ from frtcbf.proof.verdict import Verdict
 from frtcbf.runs.diagnosis import loop_load
 from frtcbf.runs.loop import Loop
 from frtcbf.runs.progress import Progress
+from frtcbf.runs.stages import Stages
 from frtcbf.runs.state import RunState
 from frtcbf.shield.engines import start_engine
 from frtcbf.shield.room import Room
@@ -141,12 +143,14 @@ def _has_room(experiment: Experiment, loop: dict[str, Any], seconds: float) -> b
     settings = dataclasses.replace(settings, grow=False, trainer=trainer)
     with tempfile.TemporaryDirectory() as folder, ranks.alone():
         other = _in_loop(experiment.problem, loop)
-        trial = Experiment(other, settings, experiment.device, was_accepted=True)
+        trial = Experiment(
+            other, settings, experiment.device, was_accepted=True, own=experiment.own
+        )
         state = RunState(trial, Path(folder), Progress(), time.monotonic())
-        Loop(state, BarrierModule, (), [DummyLogger()]).run()
+        Loop(Stages(state, BarrierModule, (), [DummyLogger()]), torch.get_num_threads()).run()
     if not state.progress.has_valid:
         return False
     verdict = Verdict("proved")
     with ranks.alone():
-        add_room(verdict, Room(CBF(state.progress.best_barrier(), other), trial.geometry))
+        add_room(verdict, Room(CBF(state.best_barrier(), other), trial.geometry))
     return verdict.is_valid

@@ -1,26 +1,24 @@
-"""What a run does between the steps of an attempt."""
+"""What a run does between the steps of a stage."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from lightning import Callback, Trainer
 
-from frtcbf.learning.metrics import is_logged, show_callbacks
+from frtcbf.learning.metrics import is_logged
 from frtcbf.runs.state import RunState
 from frtcbf.support import ranks, signals
-from frtcbf.support.progress_bars import progress_bar
 
 
 class Checks(Callback):
-    """It stops the Trainer on a NaN, a signal, a spent budget, or a check that ends the attempt."""
+    """It stops the Trainer on a NaN, a signal, a spent budget, or a check that ends the stage."""
 
-    def __init__(self, run: RunState, rounds: Iterator[dict[str, float]]) -> None:
-        self.run, self.rounds, self.has_diverged = run, rounds, False
+    def __init__(self, run: RunState, at_check: Callable[[], None]) -> None:
+        self.run, self.at_check, self.has_diverged = run, at_check, False
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        signals.listen()  # in place of Lightning's handler, which would exit without saving
         self.run.optimizer = trainer.optimizers[0]
         if self.run.optimizer_state is not None:
             self.run.optimizer.load_state_dict(self.run.optimizer_state)
@@ -36,13 +34,17 @@ class Checks(Callback):
         if not (logs or is_due or (ranks.count() == 1 and signals.received())):
             return
         self.is_finite &= torch.stack([w.isfinite().all() for w in pl_module.parameters()]).all()
-        if ranks.total((~self.is_finite).int()):
-            self.has_diverged = trainer.should_stop = True
-            return
-        run.stop_if_signalled()
-        if is_due:
-            show_callbacks(pl_module, next(self.rounds))
-        if run.module is None or run.spent_budget():
+        self.has_diverged = bool(ranks.total((~self.is_finite).int()))
+        if not self.has_diverged:
+            run.stop_if_signalled()
+        if self.has_diverged or (not is_due and run.spent_budget()):
+            trainer.should_stop, trainer.limit_val_batches = True, 0
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        """After the validation step, which is the search."""
+        if self.run.is_check_due() and not self.has_diverged:
+            self.at_check()
+        if self.run.module is None or self.run.spent_budget():
             trainer.should_stop = True
 
 
@@ -55,37 +57,12 @@ class Throughput(Callback):
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
         if not is_logged(trainer, trainer.global_step):
             return
-        now, sizes = (time.perf_counter(), trainer.global_step), pl_module.settings.sampler
+        now = time.perf_counter(), trainer.global_step
         speed = (now[1] - self.since[1]) / (now[0] - self.since[0])
         metrics = {
             "throughput/steps_per_second": speed,
-            "throughput/samples_per_second": speed
-            * (sizes.uniform + sizes.boundary)
-            * ranks.count(),
+            "throughput/samples_per_second": speed * pl_module.batch_size * ranks.count(),
         }
         with pl_module.device:
             pl_module.log_dict(metrics, batch_size=1)
         self.since = now
-
-
-class AttemptBar(Callback):
-    """Lightning's bars count epochs, and fill a log file with carriage returns."""
-
-    bar: Any = None
-
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        label = f"attempt {pl_module.attempt_index + 1}, {pl_module.attempt}"
-        last = pl_module.step + trainer.max_steps - trainer.global_step
-        self.bar = progress_bar(label, last, True, initial=pl_module.step, unit="step")
-
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
-        if is_logged(trainer, trainer.global_step):
-            self.bar.set_postfix_str(f"loss {float(outputs['loss']):.1e}", refresh=False)
-        self.bar.update()
-
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        self.bar.close()
-
-    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
-        if self.bar is not None:
-            self.bar.close()

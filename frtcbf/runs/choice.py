@@ -26,7 +26,7 @@ def _final_verdict(state: RunState) -> tuple[CBF, Verdict]:
     """That of the best valid barrier; without one, the nearest to it is verified now."""
     experiment, progress, settings = state.experiment, state.progress, state.settings
     assert progress.best is not None
-    barrier, geometry = progress.best_barrier(), experiment.geometry
+    barrier, geometry = state.best_barrier(), experiment.geometry
     if progress.has_valid:
         verdict = Verdict(**progress.best["verdict"])
     else:

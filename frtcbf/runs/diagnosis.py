@@ -56,9 +56,10 @@ def diagnose(
     if cause := _no_margin(experiment, most):
         return cause
     where = "" if verdict.counterexample is None else " near the state above"
+    larger = "a larger network" if experiment.own.network else "model.hidden=[96,96]"
     return (
         f"No state of C was found that cannot be saved, so W lacks the time or the size to "
-        f"fit{where}. Try model.hidden=[96,96] or a smaller sets.initial, or {_MORE}."
+        f"fit{where}. Try {larger} or a smaller sets.initial, or {_MORE}."
     )
 
 
@@ -114,8 +115,8 @@ def why_small(
         )
     elif not guided:
         cause = (
-            "only ellipsoids were tried, as they are past 8 states or with model.hidden=[]. A "
-            "larger sets.initial makes the first of them larger."
+            "only ellipsoids were tried, as model.hidden=[] asks. A larger sets.initial makes the "
+            "first of them larger."
         )
     elif "proved" in guided:
         cause = (

@@ -16,11 +16,13 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.loggers.logger import DummyLogger
 
 from frtcbf.barrier.cbf import CBF, VALID_VERDICTS
-from frtcbf.barrier.file import FILE_NAME
+from frtcbf.barrier.file import FILE_NAME, unpack
+from frtcbf.barrier.own_network import MakeNetwork
 from frtcbf.grid.solution import ValueFunction
 from frtcbf.grid.viability import coarse_kernel, doomed_by_grid
 from frtcbf.learning.experiment import Experiment
 from frtcbf.learning.module import BarrierModule
+from frtcbf.learning.own_parts import OwnParts, Value
 from frtcbf.learning.settings import Settings, from_keywords
 from frtcbf.problem.problem import Problem
 from frtcbf.proof.loading import recheck
@@ -32,13 +34,17 @@ from frtcbf.runs.loggers import local_loggers
 from frtcbf.runs.loop import Loop
 from frtcbf.runs.progress import CHECKPOINT, Progress, read_checkpoint, require_same_run
 from frtcbf.runs.result import Run, conclude, stored_run
-from frtcbf.runs.state import RunState
+from frtcbf.runs.stages import Stages
+from frtcbf.runs.state import Ending, RunState
 from frtcbf.runs.tubes import make_tubes, shield_kinds
 from frtcbf.runs.wandb_logger import start_wandb
 from frtcbf.support import ranks, signals
+from frtcbf.support.devices import threads
 from frtcbf.support.errors import InputError, Interrupted, shorten
 from frtcbf.support.files import new_folder, write_atomically
-from frtcbf.support.tensors import CPU
+
+# Threads gain nothing on a layer with so few outputs, and stall when the cores are busy.
+_FEW_NUMBERS = 2**17
 
 
 @dataclass(frozen=True)
@@ -51,6 +57,7 @@ class Job:
     resume: bool
     module: Callable[..., BarrierModule] = BarrierModule
     callbacks: Sequence[Callback] = ()
+    own: OwnParts = dataclasses.field(default_factory=OwnParts)
 
 
 def fit(
@@ -61,6 +68,8 @@ def fit(
     resume: bool = False,
     settings: Settings | None = None,
     module: Callable[..., BarrierModule] = BarrierModule,
+    network: MakeNetwork | None = None,
+    guide: Value | None = None,
     callbacks: Callback | Sequence[Callback] | None = None,
     loggers: Logger | Sequence[Logger] | None = None,
     **changes: Any,
@@ -69,6 +78,8 @@ def fit(
 
     `changes` are the keys of the train command: `grow=False`, `trainer={"max_seconds": 60}`.
     `module` is a subclass of `BarrierModule`; `callbacks` and `loggers` join the run's own.
+    `network(inputs, outputs)` makes a torch module in place of the MLP. `guide` maps states (N, n)
+    to values (N,), at least 0 where it holds them safe; W is fitted to it, and then repaired.
     """
     if not isinstance(problem, Problem):
         raise InputError("expected a frtcbf.Problem; use Problem.from_file(path)", "problem")
@@ -81,7 +92,8 @@ def fit(
         from_keywords(settings, seed, changes),
         None if run_dir is None else Path(run_dir),
     )
-    job = Job(problem, settings, folder, resume, module, _listed(callbacks, Callback, "callbacks"))
+    theirs = module, _listed(callbacks, Callback, "callbacks"), OwnParts(network, guide)
+    job = Job(problem, settings, folder, resume, *theirs)
     with (
         signals.deferred(),
         torch.enable_grad(),
@@ -102,14 +114,13 @@ def _listed(given: Any, kind: type, key: str) -> list[Any]:
 def run_rank(job: Job, device: torch.device, extra_loggers: Sequence[Logger] = ()) -> Run:
     started = time.monotonic()
     known = ranks.from_first(
-        lambda: known_folder(job.problem, job.settings, job.run_dir, job.resume)
+        lambda: known_folder(job.problem, job.settings, job.own, job.run_dir, job.resume)
     )
     goes_on = ranks.from_first(lambda: bool(job.resume and known and (known / CHECKPOINT).exists()))
     if goes_on:
         job = dataclasses.replace(job, problem=job.problem.variant(job.problem.as_written()))
     kinds = shield_kinds(job.problem, job.settings)
-    device = device if "barrier" in kinds else CPU  # tubes are made there
-    experiment = Experiment(job.problem, job.settings, device, was_accepted=goes_on)
+    experiment = Experiment(job.problem, job.settings, device, was_accepted=goes_on, own=job.own)
     with contextlib.ExitStack() as stack:
         kernel = ranks.from_first(lambda: _require_viable(experiment))
         folder = ranks.from_first(lambda: _open_folder(job, known, stack))
@@ -117,31 +128,28 @@ def run_rank(job: Job, device: torch.device, extra_loggers: Sequence[Logger] = (
             lambda: read_checkpoint(folder) if (folder / CHECKPOINT).exists() else None
         )
         if saved:
-            require_same_run(saved, job.problem, job.settings)
+            require_same_run(saved, job.problem, job.settings, job.own)
             _require_same_function(saved, job.problem)
             if ranks.from_first(lambda: _is_complete(folder, job.settings)):
-                return stored_run(folder, job.problem)
+                return stored_run(folder, job.problem, job.own.network)
         progress = Progress(**saved["progress"]) if saved else Progress()
-        if "barrier" not in kinds and progress.lacks_tubes:
-            progress.total_steps = 0  # a backup that was cut short starts anew
+        if stored := progress.policies.get("guide"):
+            experiment.game.restore(stored)
         state, wandb, exit_code = RunState(experiment, folder, progress, started), None, 1
         loggers: list[Logger] = [DummyLogger()]  # some callbacks need one on every rank
         if ranks.rank() == 0:
-            config = _leave_config(folder, job)
+            _leave_config(folder, job)
+            config = state.config()
             loggers = local_loggers(folder, job.settings.logger, progress.total_steps)
             for logger in extra_loggers:
                 logger.log_hyperparams(config)
             wandb = start_wandb(folder, job.settings.logger, config)
             loggers += [*extra_loggers, *([wandb] if wandb else [])]
         try:
-            loop, ending = Loop(state, job.module, job.callbacks, loggers), None
+            stages = Stages(state, job.module, job.callbacks, loggers)
             if saved:
-                loop.resume(saved)
-            if "tubes" in kinds:
-                make_tubes(state, () if "barrier" in kinds else loggers)
-            if "barrier" in kinds:
-                ending = loop.run()
-            run = conclude(state, ending, kernel, wandb)
+                stages.resume(saved)
+            run = conclude(state, _train(stages, kinds), kernel, wandb)
             exit_code = 0
             return run
         except Interrupted as stop:  # it may come from work that knows nothing of this run
@@ -152,12 +160,23 @@ def run_rank(job: Job, device: torch.device, extra_loggers: Sequence[Logger] = (
                 wandb.finish(exit_code)
 
 
-def _leave_config(folder: Path, job: Job) -> dict[str, Any]:
+def _train(stages: Stages, kinds: tuple[str, ...]) -> Ending | None:
+    """It gives the ending of the attempts at a verdict on W, if it came to any."""
+    settings, available = stages.state.settings, torch.get_num_threads()
+    numbers = (settings.sampler.uniform + settings.sampler.boundary) * max(
+        settings.model.hidden or [64]
+    )
+    with threads(1 if numbers <= _FEW_NUMBERS else available):
+        if "tubes" in kinds and make_tubes(stages, available):
+            return None
+        return Loop(stages, available).run() if "barrier" in kinds else None
+
+
+def _leave_config(folder: Path, job: Job) -> None:
     settings = dataclasses.asdict(job.settings)
     text = job.problem.to_yaml() + yaml.safe_dump(settings, sort_keys=False)
     write_atomically(folder / "config.yaml", text)
     job.problem.leave_copy(folder)
-    return job.problem.to_dict() | settings
 
 
 def _open_folder(job: Job, known: Path | None, stack: contextlib.ExitStack) -> Path:
@@ -170,7 +189,11 @@ def _require_same_function(saved: dict[str, Any], problem: Problem) -> None:
     """A checkpoint without a fingerprint cannot tell, so its verdict must hold again."""
     progress = Progress(**saved["progress"])
     is_in_doubt = problem.function and not saved.get("function") and progress.has_valid
-    if is_in_doubt and recheck(CBF(progress.best_barrier(), problem)) not in VALID_VERDICTS:
+    if (
+        is_in_doubt
+        and progress.best
+        and recheck(CBF(unpack(progress.best), problem)) not in VALID_VERDICTS
+    ):
         raise InputError(
             "the run's barrier is not valid for this function; give the original, or a new run_dir",
             "resume",

@@ -8,6 +8,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from frtcbf.barrier.file import FILE_NAME
+from frtcbf.learning.own_parts import OwnParts
 from frtcbf.learning.settings import Settings
 from frtcbf.problem.problem import Problem
 from frtcbf.runs.progress import CHECKPOINT, read_checkpoint, require_same_run
@@ -28,7 +29,7 @@ _RUN_FILES = (
 
 
 def known_folder(
-    problem: Problem, settings: Settings, given: Path | None, resume: bool
+    problem: Problem, settings: Settings, own: OwnParts, given: Path | None, resume: bool
 ) -> Path | None:
     """To resume without a folder is to take the latest run of the same problem and recipe."""
     if given is not None or not resume:
@@ -36,7 +37,7 @@ def known_folder(
     checkpoints = (LOG_ROOT / folder_name(problem.name)).glob(f"*/{CHECKPOINT}")
     for checkpoint in sorted(checkpoints, key=os.path.getmtime, reverse=True):
         with contextlib.suppress(InputError):
-            require_same_run(read_checkpoint(checkpoint.parents[1]), problem, settings)
+            require_same_run(read_checkpoint(checkpoint.parents[1]), problem, settings, own)
             return checkpoint.parents[1]
     return None
 

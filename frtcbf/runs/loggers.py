@@ -23,6 +23,9 @@ _COLUMNS = (
     "throughput/samples_per_second",
     "schedule/attempt",
     "schedule/phase",
+    "schedule/learning_rate",
+    "safe_set/volume",
+    "safe_set/share_of_constraint",
 )
 
 

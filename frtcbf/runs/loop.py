@@ -1,36 +1,30 @@
 """The training loop: make a guide, fit, repair, prove, add the counterexamples, repeat."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
-
-import torch
-from lightning import Callback
-from lightning.pytorch.loggers import Logger
+from functools import partial
 
 from frtcbf.barrier.cbf import CBF
 from frtcbf.barrier.file import pack, unpack
 from frtcbf.barrier.network import Barrier
 from frtcbf.learning import plan
-from frtcbf.learning.initialisation import AttemptState, first_state, with_ellipsoids
-from frtcbf.learning.metrics import log_now, margins_of
+from frtcbf.learning.initialisation import (
+    first_state,
+    needs_policies,
+    with_ellipsoids,
+)
 from frtcbf.learning.module import BarrierModule
 from frtcbf.proof.clocks import WorkClock
 from frtcbf.proof.search import Findings
 from frtcbf.proof.statistics import safe_set_size
 from frtcbf.proof.unfinished import usual_path
 from frtcbf.proof.verdict import Verdict, Verifier, shared_search
-from frtcbf.runs.callbacks import Checks
 from frtcbf.runs.diagnosis import futile
-from frtcbf.runs.state import Ending, RunState
-from frtcbf.runs.trainer import fit_attempt
+from frtcbf.runs.stages import DIVERGED, Stages
+from frtcbf.runs.state import Ending
 from frtcbf.support import ranks
 from frtcbf.support.devices import threads
 from frtcbf.support.errors import InputError
-from frtcbf.support.tensors import Random
 
-# Threads gain nothing on a layer with so few outputs, and stall when the cores are busy.
-_FEW_NUMBERS = 2**17
 # The share of each wanted margin with which W goes to the proof; thin ones prove slowly. When a
 # phase ends, nearly any will do.
 _READY, _LAST_CHANCE = 0.25, 1e-3
@@ -40,64 +34,51 @@ _DEAR_PROOF_SECONDS = 40.0  # a longer one seldom ends, and would leave no time 
 
 
 class Loop:
-    def __init__(
-        self,
-        state: RunState,
-        make_module: Callable[..., BarrierModule],
-        callbacks: Sequence[Callback],
-        loggers: Sequence[Logger],
-    ) -> None:
-        self.state, self.progress, self.settings = state, state.progress, state.settings
-        self.make_module, self.callbacks, self.loggers = make_module, callbacks, loggers
-        self.experiment, self.proof_threads = state.experiment, torch.get_num_threads()
-        self.sizing = plan.sizing(state.problem)
-
-    def rounds(self) -> Iterator[dict[str, float]]:
-        """The whole method. At each `yield`, Lightning takes the steps up to the next check.
-
-        What is yielded are the latest margins. After a resume it goes on from `state` alone.
-        """
-        state, margins = self.state, dict[str, float]()
-        while module := state.module or self._guide():
-            verdict = None
-            while state.module is module:
-                if not state.is_check_due():
-                    yield margins  # fit W to the guide, and then repair it
-                    continue
-                findings, is_ready = self._search(module)
-                verdict = self._prove(module.candidate(), findings) if is_ready else None
-                margins = margins_of(findings) if findings else {}
-                log_now(self.loggers, margins, self.progress.total_steps)
-                module.remember(findings, verdict)  # the counterexamples join the batches
-                state.end_check(verdict)
-            yield margins  # so that Lightning can close the attempt
+    def __init__(self, stages: Stages, proof_threads: int) -> None:
+        self.stages, self.state, self.proof_threads = stages, stages.state, proof_threads
+        self.progress, self.settings = self.state.progress, self.state.settings
+        self.experiment, self.sizing = self.state.experiment, plan.sizing(self.state.problem)
 
     def run(self) -> Ending:
-        """Drive `rounds`, with one `Trainer.fit` for each attempt."""
-        state, sampler = self.state, self.settings.sampler
-        numbers = (sampler.uniform + sampler.boundary) * max(self.settings.model.hidden or [64])
-        with threads(1 if numbers <= _FEW_NUMBERS else self.proof_threads):
-            for _ in (rounds := self.rounds()):
-                if (module := state.module) and (cause := self._train(module, rounds)):
-                    state.save()
-                    if module.step and not self.progress.has_valid:  # it may be the best so far
-                        state.keep_invalid(module.candidate(), module.score(module.search("last")))
-                    return Ending(cause)
+        """One `Trainer.fit` for each attempt. After a resume it goes on from `state` alone."""
+        state = self.state
+        while module := state.module if isinstance(state.module, BarrierModule) else self._guide():
+            if state.is_check_due():  # the run was stopped before a proof
+                self._check(module)
+                continue
+            cause = self.stages.fit(module, partial(self._check, module))  # fit W, and repair it
+            if cause == DIVERGED:
+                state.end_attempt(module.attempt.kind, "diverged")
+            elif cause:
+                state.save()
+                if module.step and not self.progress.has_valid:  # it may be the best so far
+                    state.keep_invalid(module.candidate(), module.score(module.search("last")))
+                return Ending(cause)
         return self.ending
 
-    def resume(self, saved: dict[str, Any]) -> None:
-        if saved["stage"]:
-            self._start(saved["stage"]).load_state_dict(saved.get("module", {}), strict=False)
-            (self.state.optimizer_state,) = saved["optimizer_states"]
+    def _check(self, module: BarrierModule) -> None:
+        """After the search. If it found nothing, W goes to the proof."""
+        _, findings, has_fault = module.examine(self.progress.total_steps)
+        verdict = None
+        if findings and module.step >= module.attempt.first_search:
+            self.state.keep_invalid(module.candidate(), min(module.score(findings), 0.0))
+            # Where a proof takes minutes, it waits until the weights have come to rest.
+            is_eager = self.settings.trainer.stop_when_valid and not self._is_proof_dear()
+            needed = _READY if is_eager else float("inf")
+            needed = _LAST_CHANCE if module.step in module.ends else needed
+            if module.score(findings) > needed and not has_fault:
+                verdict = self._prove(module.candidate(), findings)
+        module.remember(findings, verdict)  # the counterexamples join the batches
+        self.state.end_check(verdict)
 
     def _guide(self) -> BarrierModule | None:
         """Start the next attempt. If there is none, `ending` says why."""
         state, progress, experiment = self.state, self.progress, self.experiment
         while True:
             state.stop_if_signalled()
-            valid = progress.best_barrier() if progress.has_valid else None
+            valid = state.best_barrier() if progress.has_valid else None
             shape = valid.architecture if valid else None
-            situation = progress.history, shape, experiment.has_regulator
+            situation = progress.history, shape, experiment.has_regulator, experiment.own
             if (attempt := plan.next_attempt(state.problem, self.settings, *situation)) is None:
                 self.ending = Ending("the barrier is valid" if valid else progress.stalled(), True)
                 return None
@@ -115,55 +96,24 @@ class Loop:
             if attempt.kind != "ellipsoids":
                 break
             state.end_attempt(attempt.kind, self._add_ellipsoids(attempt, valid))
-        module = self._start(first_state(experiment, attempt, progress.attempt))
+        if needs_policies(experiment, attempt) and (
+            cause := self.stages.fit_policies(experiment.game)
+        ):
+            if progress.best is None:  # every run leaves a barrier, so an ellipsoid stands in
+                blank = dataclasses.replace(attempt, kind="small", warm_start="none")
+                start = first_state(experiment, blank)["average"]
+                state.keep_invalid(unpack(start, experiment.own.network), -float("inf"))
+            self.ending = Ending(cause)
+            return None
+        module = self.stages.start(first_state(experiment, attempt, progress.attempt))
         state.keep_invalid(module.barrier, -float("inf"))
         state.save()
         return module
 
-    def _start(self, start: AttemptState) -> BarrierModule:
-        self.state.module = self.make_module(
-            self.state.problem, settings=self.settings, experiment=self.experiment, start=start
-        )
-        return self.state.module
-
-    def _train(self, module: BarrierModule, rounds: Iterator[dict[str, float]]) -> str:
-        """To the end of the attempt, or else of the run, whose cause it then gives."""
-        state, first = self.state, self.progress.total_steps
-        if cause := state.spent_budget():
-            return cause
-        last, checks = first + module.attempt.steps - module.step, Checks(state, rounds)
-        steps = range(first, min(last, self.settings.trainer.max_steps or last))
-        is_stopped = fit_attempt(module, steps, checks, self.callbacks, self.loggers, state.folder)
-        if checks.has_diverged:
-            state.end_attempt(module.attempt.kind, "diverged")
-        elif is_stopped and state.module and not state.spent_budget():
-            return "a callback stopped it"
-        return ""
-
-    def _search(self, module: BarrierModule) -> tuple[Findings | None, bool]:
-        """The worst states that a search finds, and whether W is ready for the proof."""
-        attempt, key = module.attempt, (self.settings.seed, self.progress.total_steps)
-        if module.step < attempt.first_search:  # only a user's callbacks would want the margins
-            return module.search(key) if self.callbacks else None, False
-        # Where a proof takes minutes, it waits until the weights have come to rest.
-        is_eager = self.settings.trainer.stop_when_valid and not self._is_proof_dear()
-        needed = _READY if is_eager else float("inf")
-        needed = _LAST_CHANCE if module.step in attempt.ends else needed
-        random = Random(
-            "hunt", key, ranks.rank(), device=module.device, dtype=self.experiment.dtype
-        )
-        has_fault = any(ranks.gather(module.sampler.hunt(random)))
-        # Only the search finds the states of C that a small set has lost.
-        is_needed = attempt.kind == "small" or self.callbacks or module.step in attempt.ends
-        if has_fault and not is_needed:
-            return None, False
-        findings = module.search(key)
-        self.state.keep_invalid(module.candidate(), min(module.score(findings), 0.0))
-        return findings, module.score(findings) > needed and not has_fault
-
     def _is_proof_dear(self) -> bool:
         module = self.state.module
-        return bool(module and module.attempt.kind == "guided" and self.sizing.is_sparse)
+        is_guided = isinstance(module, BarrierModule) and module.attempt.kind == "guided"
+        return is_guided and self.sizing.is_sparse
 
     def _prove(self, barrier: Barrier, findings: Findings | None) -> Verdict:
         """A valid barrier is kept, unless there is a better one."""
@@ -173,7 +123,7 @@ class Loop:
         settings = self.settings.proof
         if settings.seconds is None and self._is_proof_dear():
             settings = dataclasses.replace(settings, seconds=_DEAR_PROOF_SECONDS)
-        goes_on = bool(state.module and state.module.step < state.module.attempt.steps)
+        goes_on = bool(state.module and state.module.step < state.module.steps)
         verifier = Verifier(barrier, geometry, settings, key, WorkClock(state.deadline), goes_on)
         with threads(self.proof_threads):
             verdict = verifier.decide(findings, progress.trials, shows, _COUNTEREXAMPLES)
@@ -189,7 +139,7 @@ class Loop:
 
     def _add_ellipsoids(self, attempt: plan.Attempt, valid: Barrier | None) -> str:
         """They are shaped to be valid, so they go straight to the proof. It gives the outcome."""
-        experiment, base = self.experiment, valid if valid and not valid.layers else None
+        experiment, base = self.experiment, valid if valid and not valid.has_network else None
         if packed := ranks.from_first(
             lambda: (found := with_ellipsoids(experiment, attempt, base)) and pack(found)
         ):

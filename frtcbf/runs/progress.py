@@ -11,7 +11,7 @@ import torch
 
 from frtcbf.barrier.cbf import CBF
 from frtcbf.barrier.file import FILE_NAME, pack, unpack
-from frtcbf.barrier.network import Barrier
+from frtcbf.learning.own_parts import OwnParts
 from frtcbf.learning.settings import Settings
 from frtcbf.problem.problem import Problem
 from frtcbf.proof.verdict import Verdict
@@ -19,7 +19,7 @@ from frtcbf.support import ranks
 from frtcbf.support.errors import InputError
 from frtcbf.support.files import write_atomically
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 LARGER = "cbf_sampled.safetensors"
 _MUCH_LARGER = 1.2
 CHECKPOINT = Path("checkpoints/last.ckpt")
@@ -41,6 +41,9 @@ class Progress:
     best: dict[str, Any] | None = None  # architecture, weights, score, and a verdict if valid
     larger: dict[str, Any] | None = None  # the same of a much larger barrier that is only sampled
     tubes: dict[str, Any] | None = None  # their W and backups, and how the making of them went
+    policies: dict[str, Any] = field(default_factory=dict)  # the state of each stage, by purpose
+    end: dict[str, Any] | None = None  # where tubes end, and the feedback that holds them there
+    steering: dict[str, Any] | None = None  # the W of tubes, once it is trained
 
     @property
     def has_valid(self) -> bool:
@@ -54,10 +57,6 @@ class Progress:
     def lacks_tubes(self) -> bool:
         """Whether the making of them has yet to run to its end."""
         return self.tubes is None or bool(self.tubes["cut"])
-
-    def best_barrier(self) -> Barrier:
-        assert self.best is not None
-        return unpack(self.best)
 
     def stalled(self) -> str:
         outcomes = [outcome for _, outcome in self.history]
@@ -81,7 +80,8 @@ class Progress:
             if kept is None:
                 (folder / name).unlink(missing_ok=True)
             else:
-                CBF(unpack(kept), cbf.problem, kept["verdict"]["verdict"]).save(folder / name)
+                barrier = unpack(kept, cbf.barrier.architecture.network)
+                CBF(barrier, cbf.problem, kept["verdict"]["verdict"]).save(folder / name)
 
 
 def write_checkpoint(folder: Path, content: dict[str, Any]) -> None:
@@ -108,14 +108,20 @@ def read_checkpoint(folder: Path) -> dict[str, Any]:
         ) from error
     if version == 1:
         content = _from_version_1(content)
-    elif version not in (2, FORMAT_VERSION):
+    elif version not in range(2, FORMAT_VERSION + 1):
         raise InputError(f"{path} has format {version}, not {FORMAT_VERSION}; upgrade frtcbf")
     progress = content["progress"]
     progress.pop("near_miss", None)  # up to format 2, a failed attempt might be gone on from
+    if version < 4 and not (content["stage"] or progress["attempt"] or _has_tubes(progress)):
+        progress["total_steps"] = 0  # it kept nothing of tubes that were cut short
     if content["stage"]:
         place = {"index": progress["attempt"], "step": progress["step"]}
         content["stage"] |= place | {"weights": content["state_dict"]}
     return content
+
+
+def _has_tubes(progress: dict[str, Any]) -> bool:
+    return bool(progress.get("tubes")) and not progress["tubes"]["cut"]
 
 
 def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
@@ -129,16 +135,19 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     return content
 
 
-def recipe(settings: Settings) -> dict[str, Any]:
+def recipe(settings: Settings, own: OwnParts) -> dict[str, Any]:
     """The settings that shape the weights. Budgets, checks and logging may change on a resume."""
     groups = dataclasses.asdict(settings)
     shaping = {"seed": settings.seed, "shield": settings.shield}
+    shaping |= {name: part is not None for name, part in own._asdict().items()}
     for group in ("model", "sampler", "loss", "optimizer"):
         shaping |= {f"{group}.{name}": value for name, value in groups[group].items()}
     return shaping
 
 
-def require_same_run(saved: dict[str, Any], problem: Problem, settings: Settings) -> None:
+def require_same_run(
+    saved: dict[str, Any], problem: Problem, settings: Settings, own: OwnParts
+) -> None:
     stored = saved["problem"]
     is_function = isinstance(stored["system"].get("dynamics"), str)
     is_other = saved.get("function") and not problem.has_function(saved["function"])
@@ -152,9 +161,12 @@ def require_same_run(saved: dict[str, Any], problem: Problem, settings: Settings
             "a new run_dir",
             "resume",
         )
-    for key, value in recipe(settings).items():
-        if saved["recipe"].get(key, value) != value:
-            raise InputError(
-                f"the run began with {key}={saved['recipe'][key]}; repeat that, or start anew",
-                "resume",
+    began = dict.fromkeys(OwnParts._fields, False) | saved["recipe"]
+    for key, value in recipe(settings, own).items():
+        if began.get(key, value) != value:
+            given = (
+                f"{'a' if began[key] else 'no'} {key} of your own"
+                if key in OwnParts._fields
+                else f"{key}={began[key]}"
             )
+            raise InputError(f"the run began with {given}; repeat that, or start anew", "resume")

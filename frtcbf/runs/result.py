@@ -9,8 +9,10 @@ from typing import Any
 from frtcbf.barrier.cbf import CBF, VALID_VERDICTS
 from frtcbf.barrier.file import FILE_NAME, unpack
 from frtcbf.barrier.network import Barrier
+from frtcbf.barrier.own_network import MakeNetwork
 from frtcbf.grid.solution import ValueFunction
 from frtcbf.grid.viability import MOST_STATES
+from frtcbf.learning.module import BarrierModule
 from frtcbf.problem.problem import Problem
 from frtcbf.proof.loading import load
 from frtcbf.proof.verdict import Verdict
@@ -61,9 +63,9 @@ class Run:
         return notebook_card(self.run_dir, self.result)
 
 
-def stored_run(folder: Path, problem: Problem) -> Run:
+def stored_run(folder: Path, problem: Problem, network: MakeNetwork | None) -> Run:
     result = json.loads((folder / RESULT).read_text(encoding="utf-8"))
-    return Run(folder, load(folder, problem.function), result)
+    return Run(folder, load(folder, problem.function, network=network), result)
 
 
 def _training_figures(state: RunState, ending: Ending, cbf: CBF) -> dict[str, Any]:
@@ -72,7 +74,7 @@ def _training_figures(state: RunState, ending: Ending, cbf: CBF) -> dict[str, An
         "seed": state.settings.seed,
         "ending": ending.cause,
         "steps": progress.total_steps,
-        "attempts": progress.attempt + (state.module is not None),
+        "attempts": progress.attempt + isinstance(state.module, BarrierModule),
         "history": [list(entry) for entry in progress.history],
         "growth_rounds": sum(kind != "small" for kind, _ in progress.history),
         "grown": ending.is_complete and (state.settings.grows or cbf.is_steering_only),
@@ -117,9 +119,13 @@ def _describe_barrier(
         found["diagnosis"] = ending.diagnosis or diagnose(
             experiment, verdict, progress.history, most
         )
+    guided = {outcome for kind, outcome in progress.history if kind == "guided"}
+    if experiment.own.guide and verdict.is_valid and guided and not guided & {*VALID_VERDICTS}:
+        remark = "guide: no W that was fitted to it became valid, so this one is not made from it"
+        found["warnings"] = [*verdict.warnings, remark]
     if larger := progress.larger:
         about = {key: larger["verdict"][key] for key in ("verdict", "reason", "statistics")}
-        measured = size(unpack(larger), larger["verdict"]["safe_set"])
+        measured = size(unpack(larger, experiment.own.network), larger["verdict"]["safe_set"])
         found["larger"] = about | {"file": str(state.folder / LARGER), "safe_set": measured}
     return found
 
@@ -174,8 +180,10 @@ def _write(
     if _is_loop_to_blame(state, ending, result, cbf):
         result["diagnosis"] = blame_loop(experiment, state.seconds, cbf)
     write_json(folder / RESULT, result)
+    kept = state.progress.larger if result["larger"] else None
+    beside_it = most, room, unpack(kept, experiment.own.network) if kept else None
     pictures = write_report(
-        folder, cbf, experiment.geometry, result, verdict.boxes, read_metrics(folder), most, room
+        folder, cbf, experiment.geometry, result, verdict.boxes, read_metrics(folder), *beside_it
     )
     if wandb:
         keys = ("verdict", "margins", "safe_set", "larger", "training", "shield")
@@ -188,5 +196,6 @@ def _write(
             verdict.is_valid * size_of["share_of_constraint"] if size_of else 0.0
         )
         files = [folder / name for name in (FILE_NAME, RESULT, LARGER)]
+        wandb.log_hyperparams(state.config(cbf.barrier.architecture))
         wandb.publish(summary, pictures, list(filter(Path.exists, files)))
     return result

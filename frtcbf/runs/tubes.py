@@ -1,26 +1,30 @@
-"""The making of a shield with tubes: find the ends, train the backups, fit W, tune."""
+"""The making of a shield with tubes: find the ends, train the backups and W, and tune."""
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from lightning.pytorch.loggers import Logger
+from torch import Tensor
 
-from frtcbf.barrier.backups import Backups, Tuning
+from frtcbf.barrier.backups import Backups
 from frtcbf.barrier.cbf import CBF
 from frtcbf.barrier.file import pack, unpack
-from frtcbf.learning.metrics import log_now
+from frtcbf.learning import plan
+from frtcbf.learning.initialisation import first_state
+from frtcbf.learning.module import BarrierModule
+from frtcbf.learning.policies.module import PolicyModule
 from frtcbf.learning.settings import Settings
-from frtcbf.learning.tubes import ends, policies, tuning
-from frtcbf.learning.tubes.holding import hold_end
-from frtcbf.learning.tubes.value import fit_value
+from frtcbf.learning.tubes import ends, tuning
+from frtcbf.learning.tubes.backups import BackupRollouts
+from frtcbf.learning.tubes.holding import blank_barrier, hold_end, with_enough_steps
 from frtcbf.problem import invariants
 from frtcbf.problem.problem import Problem
+from frtcbf.runs.stages import DIVERGED, Stages
 from frtcbf.runs.state import RunState
-from frtcbf.shield.engines import start_engine
-from frtcbf.shield.tube_constants import require_short_queue, tube_model
+from frtcbf.shield.room import sample_count, starts_to_try
+from frtcbf.shield.tube_constants import require_short_queue
 from frtcbf.support import ranks, signals
 from frtcbf.support.devices import threads
 from frtcbf.support.errors import InputError
@@ -60,93 +64,122 @@ def tube_shield(state: RunState) -> CBF | None:
     )
 
 
-def make_tubes(state: RunState, loggers: Sequence[Logger]) -> None:
-    """It leaves them in the run's progress. Without `loggers`, its steps are not the run's."""
-    progress = state.progress
-    if not progress.lacks_tubes:
-        return
+def make_tubes(stages: Stages, tuning_threads: int) -> str:
+    """It leaves them in the run's progress, and gives what cut the making short, if anything."""
+    state, progress = stages.state, stages.state.progress
+    is_past = isinstance(state.module, BarrierModule) and state.module.attempt.kind != "steering"
+    if is_past or not progress.lacks_tubes:
+        return ""
     state.save()
-    made = ranks.from_first(lambda: _Making(state, loggers).run())
-    state.stop_if_signalled()
-    progress.tubes = made
-    if loggers:
-        progress.total_steps = made["steps"]
+    progress.tubes = _Making(stages, tuning_threads).run()
     state.save()
+    return progress.tubes["cut"]
 
 
 class _Making:
-    """All of it is on the CPU of rank 0, since its networks are small."""
+    """The search for an end and the tuning run compiled shields, on the CPU of rank 0."""
 
-    def __init__(self, state: RunState, loggers: Sequence[Logger]) -> None:
-        self.state, self.loggers, self.settings = state, loggers, state.settings
-        self.geometry, self.steps, self.cut = state.experiment.geometry, 0, ""
+    def __init__(self, stages: Stages, tuning_threads: int) -> None:
+        self.stages, self.state, self.progress = stages, stages.state, stages.state.progress
+        self.settings, self.experiment = self.state.settings, self.state.experiment
+        self.geometry, self.tuning_threads = self.experiment.geometry, tuning_threads
 
     def _random(self, purpose: str, dtype: torch.dtype = torch.float64) -> Random:
         return Random("tubes", purpose, self.settings.seed, dtype=dtype)
 
+    def _on_first(self, work: Callable[[], Any]) -> tuple[Any, str]:
+        """What it gives, and whether the clock cut it short."""
+        found = ranks.from_first(work)
+        self.state.stop_if_signalled()
+        return found, self.state.spent_time()
+
     def run(self) -> dict[str, Any]:
-        extent, problem = self.geometry.extent, self.state.problem
-        with self._watched("an end for the tubes") as goes_on, threads(1):
-            held = hold_end(self.geometry, self._random("ends"), goes_on)
-        trims, is_held = held.trims if held else ends.no_trims(extent), held and held.is_proved
-        with threads(1):
-            random = self._random("policies", self.state.experiment.dtype)
-            training = policies.BackupTraining(extent, trims, random)
-            if is_held:
-                self._train(training)
-            if signals.received():
-                return {}
-            barrier = fit_value(training, min(self.steps, 400), self._random("value"))
-        backups = training.backups()
-        if held:
-            backups = dataclasses.replace(held.backups, policies=backups.policies)
-        if is_held:
-            tuned = self._tune(CBF(barrier, problem, backups=backups), training)
-            backups = dataclasses.replace(backups, tuning=tuned)
+        progress, extent, cut = self.progress, self.geometry.extent, ""
+        if (end := progress.end) is None:
+            end, cut = self._on_first(self._find_end)
+            progress.end = None if cut else end
+        trims, barrier = ends.Trims.unpack(end["trims"]), blank_barrier(extent)
+        rollouts = BackupRollouts(extent, trims, self._random("policies", self.experiment.dtype))
+        if not (end["failure"] or cut):
+            anchors = torch.cat([self.geometry.initial_points[:1024], *trims.states])
+            cut = self.stages.fit_policies(PolicyModule(rollouts, anchors, self.settings))
+            cut = cut or self._fit_steering(rollouts)
+        backups = rollouts.backups()
+        if end["backups"]:
+            backups = dataclasses.replace(Backups.unpack(end["backups"]), policies=backups.policies)
+        if progress.steering:
+            barrier = unpack(progress.steering)
+        if not end["failure"]:
+            cbf = CBF(barrier, self.state.problem, backups=backups)
+            tuned, late = self._on_first(lambda: self._tune(cbf, rollouts).pack())
+            backups, cut = Backups.unpack(tuned), cut or late
         return pack(barrier) | {
             "backups": backups.pack(),
-            "failure": "" if is_held else NOT_HELD if held else NO_END,
-            "steps": self.steps,
-            "cut": self.cut,
-            "saved": training.values(extent.samples[:4096]) > 0,
+            "failure": end["failure"],
+            "cut": cut,
+            "saved": rollouts.values(extent.samples[:4096]).amax(-1) > 0,
         }
 
     @contextlib.contextmanager
-    def _watched(self, label: str, total: int | None = None) -> Iterator[Callable[[], bool]]:
+    def _watched(self, label: str) -> Iterator[Callable[[], bool]]:
         """A function to call after each trial, which says whether to go on."""
-        with progress_bar(label, total, self.settings.trainer.progress_bar) as bar:
+        with progress_bar(label, None, self.settings.trainer.progress_bar) as bar:
 
             def goes_on() -> bool:
                 bar.update()
-                if self.state.is_late():
-                    self.cut = f"trainer.max_seconds={self.state.seconds:g} ran out"
                 return not (signals.received() or self.state.is_late())
 
             yield goes_on
 
-    def _train(self, training: policies.BackupTraining) -> None:
-        trainer, every = self.settings.trainer, self.settings.logger.every
-        iterations = min(training.iterations, trainer.max_steps or training.iterations)
-        if iterations < training.iterations:
-            self.cut = f"trainer.max_steps={iterations} was reached"
-        with self._watched("backup policy", iterations) as goes_on:
-            for terms in training.optimise(self.geometry.points, iterations):
-                self.steps += 1
-                if self.steps % every == 0:
-                    metrics = {f"loss/{name}": term for name, term in terms.items()}
-                    log_now(self.loggers, metrics | {"loss/total": sum(terms.values())}, self.steps)
-                if not goes_on():
-                    return
+    def _find_end(self) -> dict[str, Any]:
+        with self._watched("an end for the tubes") as goes_on, threads(1):
+            held = hold_end(self.geometry, self._random("ends"), goes_on)
+        return {
+            "trims": (held.trims if held else ends.no_trims(self.geometry.extent)).pack(),
+            "backups": held and held.backups.pack(),
+            "failure": NO_END if held is None else "" if held.is_proved else NOT_HELD,
+        }
 
-    def _tune(self, cbf: CBF, training: policies.BackupTraining) -> Tuning:
-        assert cbf.backups is not None
-        geometry, rests, random = self.geometry, training.trims.states[0], self._random("tuning")
+    def _fit_steering(self, rollouts: BackupRollouts) -> str:
+        """W is fitted to the backups' value and repaired, but goes to no proof."""
+        state, progress = self.state, self.progress
+        if progress.steering:
+            return ""
+        if cause := state.spent_budget():
+            return cause
+        module = state.module
+        if not isinstance(module, BarrierModule):
+            start = first_state(self.experiment, plan.steering(self.settings), backups=rollouts)
+            module = self.stages.start(start)
+
+        def at_check() -> None:
+            module.remember(module.examine(progress.total_steps).findings)
+            if module.step == module.steps:
+                progress.steering = pack(module.candidate())
+            state.end_check_of_helper()
+
+        if state.is_check_due():
+            at_check()
+        cause = self.stages.fit(module, at_check) if state.module else ""
+        if cause == DIVERGED:  # a W without a network steers worse, but as safely
+            progress.steering, cause = pack(blank_barrier(self.geometry.extent)), ""
+            state.end_stage()
+        return cause
+
+    def _tune(self, cbf: CBF, rollouts: BackupRollouts) -> Backups:
+        def saved(x: Tensor) -> Tensor:
+            return x[rollouts.values(x).amax(-1) > 0] if len(x) else x
+
+        geometry, extent = self.geometry, self.geometry.extent
+        rests, random = rollouts.trims.states[0], self._random("tuning")
         rests = torch.cat([rests[:1], random.choice(rests[: 1 + len(rests) * 9 // 10], 64)])
-        x = torch.cat(
-            [geometry.initial_points[: _TUNED_ON // 8], geometry.extent.samples[-_TUNED_ON:]]
-        )
-        x = x[training.values(x) > 0]
-        given = cbf.backups.tuning, rests, x[random.uniform(len(x)).argsort()]
-        engine = start_engine(tube_model(cbf, geometry=geometry))
-        with self._watched("tuning the tubes") as goes_on:
-            return tuning.most_room(engine, geometry.extent, *given, random, goes_on)
+        # So many of X, since the backups may save only a few in a hundred.
+        x = torch.cat([geometry.initial_points[: _TUNED_ON // 8], extent.samples[-4096:]])
+        x = saved(x)[:_TUNED_ON]
+        x = x[random.uniform(len(x)).argsort()]
+        with self._watched("tuning the tubes") as goes_on, threads(self.tuning_threads):
+            backups, engine = with_enough_steps(cbf, geometry, x)
+            tuned = tuning.most_room(engine, extent, backups.tuning, rests, x, random, goes_on)
+            starts = saved(torch.cat(starts_to_try(geometry, sample_count(engine, geometry) // 4)))
+            tuned = tuning.for_all_starts(engine, tuned, starts, random, goes_on)
+        return dataclasses.replace(backups, tuning=tuned)

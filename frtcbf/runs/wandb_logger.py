@@ -66,16 +66,29 @@ class GuardedWandbLogger(WandbLogger):
             with self._guarded():
                 self.run.log(numbered(metrics, self.step))
 
+    def log_hyperparams(self, params: Any, *_: Any, **__: Any) -> None:
+        with self._guarded():
+            self.run.config.update(params, allow_val_change=True)
+
+    def log_image(self, *arguments: Any, **keywords: Any) -> None:
+        with self._guarded():
+            super().log_image(*arguments, **keywords)
+
     def publish(self, summary: dict[str, Any], pictures: list[Path], files: list[Path]) -> None:
         import wandb
 
         with self._guarded():
             self.run.log({f"pictures/{path.stem}": wandb.Image(str(path)) for path in pictures})
             self.run.summary.update(summary)
+            barrier = wandb.Artifact(
+                f"barrier-{self.run.id}", "model", metadata={"verdict": summary["verdict"]}
+            )
             for path in files:
                 # `save` takes a pattern, and a user's folder may have brackets in its name.
                 copy = shutil.copy(path, self.run.dir)
                 self.run.save(str(copy), self.run.dir, policy="now", glob=False)
+                barrier.add_file(str(copy), skip_cache=True, policy="immutable")
+            self.run.log_artifact(barrier, aliases=[summary["verdict"]])
 
     def finish(self, exit_code: int) -> None:
         with self._guarded():
@@ -107,8 +120,11 @@ def start_wandb(
             wandb.init,
             project=settings.project or os.environ.get("WANDB_PROJECT") or "frtcbf",
             entity=settings.entity,
-            name=os.environ.get("WANDB_NAME")
+            name=settings.name
+            or os.environ.get("WANDB_NAME")
             or f"{config['system'].get('name', 'problem')}/{folder.name}",
+            group=settings.group,
+            tags=settings.tags,
             id=identity.read_text(encoding="utf-8"),
             resume="allow",  # offline too, or one part's upload would replace the other's
             dir=folder.absolute(),  # wandb's service stays in the working folder of its first run

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from frtcbf.barrier.cbf import CBF
 from frtcbf.problem.geometry import Geometry
+from frtcbf.shield.engines import Compiled, Engine
 from frtcbf.shield.first_calls import first_calls
 from frtcbf.shield.shield import Shield
 
@@ -17,16 +18,27 @@ _SAMPLES, _TUBE_SAMPLES = {True: 16_384, False: 256}, {True: 4096, False: 16}
 _MOST_PASSES = 600_000  # steps of tubes for the samples of X
 
 
+def sample_count(engine: Engine, geometry: Geometry) -> int:
+    """Of X; fewer where a call is dear."""
+    is_native = isinstance(engine, Compiled)
+    if not engine.model.has_tubes:
+        return _SAMPLES[is_native]
+    count = _TUBE_SAMPLES[is_native]
+    passes = first_calls(engine, geometry.extent.samples[: count // 64 + 1]).passes.mean()
+    return max(count // 8, min(count, int(_MOST_PASSES / (1 + passes))))
+
+
+def starts_to_try(geometry: Geometry, count: int) -> tuple[Tensor, Tensor]:
+    """Samples of C's volume; and of its edge, where a state is refused first."""
+    if not geometry.problem.has_initial:
+        return geometry.points[:0], geometry.points[:0]
+    return geometry.interior[:count], geometry.points[-count // 2 :]
+
+
 class Room:
     def __init__(self, cbf: CBF, geometry: Geometry, tubes: bool | None = None) -> None:
         self.shield, self.geometry = Shield(cbf, tubes=tubes, allow_unverified=True), geometry
-        samples, is_native = geometry.extent.samples, self.shield.is_native
-        count = _SAMPLES[is_native]
-        if self.shield.has_tubes:
-            count = _TUBE_SAMPLES[is_native]
-            passes = first_calls(self.shield.engine, samples[: count // 64 + 1]).passes.mean()
-            count = max(count // 8, min(count, int(_MOST_PASSES / (1 + passes))))
-        self.samples = samples[:count]
+        self.samples = geometry.extent.samples[: sample_count(self.shield.engine, geometry)]
 
     @cached_property
     def accepted(self) -> Tensor:
@@ -54,18 +66,15 @@ class Room:
 
     def figures(self) -> dict[str, Any]:
         """The `shield` of a result."""
-        geometry, problem = self.geometry, self.geometry.problem
-        count = len(self.samples) // (4 if self.shield.has_tubes else 1) * problem.has_initial
-        on_initial = self.accepts(initial := geometry.interior[:count])
-        # The edge of C is where a state is refused first, though samples of its volume miss it.
-        refused = initial[~on_initial]
-        if count and not len(refused):
-            edge = geometry.points[-count // 2 :]
+        problem, count = self.geometry.problem, len(self.samples)
+        initial, edge = starts_to_try(self.geometry, count // (4 if self.shield.has_tubes else 1))
+        refused = initial[~(on_initial := self.accepts(initial))]
+        if not len(refused):
             refused = edge[~self.accepts(edge)]
         return {
             "loop": self.shield.loop.to_dict(problem.domain.names),
             "share_of_constraint": self.share,
-            "share_of_initial": float(on_initial.double().mean()) if count else None,
+            "share_of_initial": float(on_initial.double().mean()) if len(initial) else None,
             "refused_initial": next(iter(refused.tolist()), None),
             "samples": len(self.samples),
             "tubes": self._tubes() if self.shield.has_tubes else None,

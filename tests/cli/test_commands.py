@@ -6,12 +6,23 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from helpers import PROBLEMS, ROOT, command, exact_tube, python, result_of
+from helpers import (
+    BARRIERS,
+    PROBLEMS,
+    ROOT,
+    ball_barrier,
+    command,
+    exact_tube,
+    problem,
+    python,
+    result_of,
+)
 from PIL import Image
 
 import frtcbf
 from frtcbf.control.rollouts import SimulationSettings
 from frtcbf.learning.settings import from_keywords
+from frtcbf.report.barrier_figures import barrier_figure
 
 HEATER = f"problem={PROBLEMS / 'heater.yaml'}"
 
@@ -194,10 +205,33 @@ def test_simulate(trained, words):
 @pytest.mark.slow
 def test_figures(trained, tmp_path):
     command("figures", f"run={trained()}", "grid.points=51", "out=out")
-    assert len(list(tmp_path.glob("out/*.png"))) == 5
+    assert len(list(tmp_path.glob("out/*.png"))) == len(list(tmp_path.glob("out/*.pdf"))) == 6
     measured = result_of("out", "figures.json")
     assert measured["frt_area"]["a"] == pytest.approx(59.05, rel=0.04)
     assert measured["frt_area"]["a"] < measured["minimal_invariant_area"] < measured["learned_area"]
+
+
+def test_a_figure_has_the_boundary_of_each_run():
+    subject = problem({"x": "-x", "y": "-y"})
+    barriers = {f"$run {radius}": ball_barrier(subject, radius) for radius in (0.8, 1.2)}
+    (axes,) = barrier_figure(barriers).axes
+    radii = [np.hypot(*each.get_paths()[0].vertices.T) for each in axes.collections[:2]]
+    assert [(each.min(), each.max()) for each in radii] == [
+        pytest.approx((radius, radius), abs=1e-3) for radius in (0.8, 1.2)
+    ]
+
+
+@pytest.mark.slow
+def test_figures_take_any_runs_with_the_same_states(tmp_path):
+    pendulum, pole = (BARRIERS / f"{name}_loop.safetensors" for name in ("pendulum", "gym_pole"))
+    command("figures", f"run={pole}", "out=one")
+    shutil.copy(pendulum, "copy.safetensors")
+    command("figures", f"run=[{pendulum},copy.safetensors]", "out=two")
+    for folder in ("one", "two"):
+        assert {path.name for path in (tmp_path / folder).iterdir()} == {
+            "barrier.png", "barrier.pdf", "figures.json",
+        }  # fmt: skip
+    assert "different states" in command("figures", f"run=[{pendulum},{pole}]", expect=2).err
 
 
 @pytest.mark.slow

@@ -33,7 +33,6 @@ from frtcbf.learning.guides import ellipsoids
 from frtcbf.learning.guides.equilibria import Linearisation
 from frtcbf.learning.guides.guide import grid_guide
 from frtcbf.learning.guides.look_ahead import heading, looking_ahead
-from frtcbf.learning.guides.policies import Policies
 from frtcbf.learning.initialisation import make_architecture
 from frtcbf.problem.extent import Extent
 from frtcbf.problem.geometry import Geometry
@@ -75,7 +74,7 @@ def test_the_grid_and_the_policies_find_the_kernel():
     extent = Extent(BRAKING)
     x, truth = extent.samples[:4000], can_stop(extent.samples[:4000])
     assert ((fitted_kernel(extent).level_at(x) >= 0) == truth).double().mean() > 0.99
-    policies = Policies(extent, 1, 0.05, Random(0, dtype=torch.float32)).optimise(x)
+    policies = Experiment(BRAKING, frtcbf.Settings()).policies
     assert ((policies.values(x)[:, 0] >= 0) == truth).double().mean() > 0.97
     harder = policies.values(x, 0.05)[:, 0] >= 0
     assert 0.85 < harder.sum() / truth.sum() < 0.99

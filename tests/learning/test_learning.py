@@ -20,8 +20,8 @@ from helpers import (
 
 import frtcbf
 from frtcbf import InputError
-from frtcbf.learning.guides.policies import Policies
 from frtcbf.learning.guides.warm_start import lqr_cloud
+from frtcbf.learning.policies.games import Game
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.scales import Scales
 from frtcbf.runs.progress import read_checkpoint
@@ -33,7 +33,7 @@ INTEGRATOR = named_problem("double_integrator")
 def test_warm_starts():
     cruise, random = Geometry(named_problem("cruise_control")), Random(0)
     assert lqr_cloud(cruise, Scales(cruise), random) is None
-    cloud = Policies(cruise.extent, 1, 0.0, random).cloud(cruise.points, 999, random)
+    cloud = Game(cruise.extent, 0.0, random).cloud(cruise.points, 999, random)
     assert (cloud[:, 1] >= 1.8 * cloud[:, 0]).all()
     assert cloud[:, 1].min() < cruise.points[:, 1].min()
     integrator = Geometry(INTEGRATOR)

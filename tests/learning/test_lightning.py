@@ -119,6 +119,15 @@ def test_a_trainers_precision_epochs_and_accumulation_apply():
     assert module.sampler.state["pool"].dtype == torch.float64
 
 
+def test_the_last_step_is_validated_within_an_epoch_too():
+    best = ModelCheckpoint(monitor="safe_set/volume", mode="max")
+    train(module := BarrierModule(HEATER, grow=False), max_steps=3, callbacks=[best])
+    x = torch.linspace(*HEATER.domain.low, *HEATER.domain.high, 10_000)[:, None]
+    inside = (module.cbf().value(x) >= 0) & (HEATER.constraint.level(x) >= 0)
+    length = float(inside.sum() * (x[1] - x[0]))
+    assert float(best.best_model_score) == pytest.approx(length, rel=0.03)
+
+
 @pytest.mark.slow
 def test_a_trainer_may_spawn_two_processes():
     module = BarrierModule(named_problem("double_integrator"), grow=False)

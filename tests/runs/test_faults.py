@@ -140,7 +140,7 @@ def test_damaged_barrier_files_are_refused_by_name(tmp_path):
     raw = source.read_bytes()
     with safe_open(source, "pt") as file:
         metadata = file.metadata()
-    save_file(load_file(source), "newer.safetensors", metadata | {"format_version": "4"})
+    save_file(load_file(source), "newer.safetensors", metadata | {"format_version": "5"})
     save_file(load_file(source), "foreign.safetensors")
     damaged = {
         "cut": raw[:-9],

@@ -16,9 +16,11 @@ from helpers import (
     result_of,
     same_weights,
 )
+from lightning.pytorch.callbacks import LambdaCallback
 
 import frtcbf
 from frtcbf.runs.loggers import read_metrics
+from frtcbf.runs.progress import read_checkpoint
 
 LOOP = ("loop.dt=0.01", "loop.delay=[0.02,0.03]", "loop.error.theta=0.01")
 
@@ -88,12 +90,6 @@ def test_simulate_gives_a_plain_barrier_a_faulty_sensor():
 CART = problem({"x": "v", "v": "u"}, constraint="x^2 + v^2 <= 3", controls={"u": [-3, 3]})
 
 
-@pytest.fixture
-def short_backups(monkeypatch):
-    monkeypatch.setattr("frtcbf.learning.tubes.policies._ITERATIONS", 60)
-    monkeypatch.setattr("frtcbf.learning.tubes.tuning._TRIALS", {True: 5})
-
-
 @pytest.mark.slow
 @pytest.mark.report
 @pytest.mark.usefixtures("short_backups")
@@ -102,11 +98,48 @@ def test_a_run_with_tubes_reports_them_and_goes_on_after_a_stop(tmp_path):
     cut = frtcbf.fit(subject, run_dir="run", trainer={"max_steps": 10}, **keys)
     assert "max_steps=10" in cut.result["training"]["ending"]
     run = frtcbf.fit(subject, run_dir="run", resume=True, **keys)
-    assert (run.verdict, run.result["training"]["steps"]) == ("proved", 60)
+    assert (run.verdict, run.result["training"]["steps"]) == ("proved", 120)
     assert run.result["shield"]["share_of_savable"] > 0.8
-    assert [row["step"] for row in read_metrics(tmp_path / "run")] == [10, 20, 30, 40, 50, 60]
+    rows = [row for row in read_metrics(tmp_path / "run") if "loss/total" in row]
+    assert [row["step"] for row in rows] == list(range(10, 121, 10))
+    assert {"loss/leaving", "loss/unrest"} <= rows[0].keys()
+    assert {"loss/guide", "loss/supersolution", "loss/invariance"} <= rows[-1].keys()
     assert {path.stem for path in Path("run/plots").iterdir()} == {"room", "tubes", "training"}
     command("simulate", "run=run", "rollouts=10", "duration=2", "out=simulation")
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("short_backups")
+def test_a_run_with_tubes_that_dies_in_any_stage_resumes_to_the_same_weights():
+    def dies_at(*steps):
+        def hook(trainer, module, *_):
+            seen.append((trainer.global_step, type(module).__name__))
+            if trainer.global_step in steps:
+                raise MemoryError  # as after `kill -9`, nothing more is saved
+
+        return {"callbacks": LambdaCallback(on_train_batch_end=hook)}
+
+    subject, seen = changed(CART, loop={"dt": 0.05}), []
+    keys = QUIET | {"shield": "tubes", "trainer": {"check_every": 25}, "resume": True}
+    frtcbf.fit(subject, run_dir="whole", **keys, **dies_at())
+    assert [name for _, name in seen] == 60 * ["PolicyModule"] + 60 * ["BarrierModule"]
+    seen.clear()
+    for step in (30, 115):
+        with pytest.raises(MemoryError):
+            frtcbf.fit(subject, run_dir="parts", **keys, **dies_at(step))
+    assert frtcbf.fit(subject, run_dir="parts", **keys, **dies_at()).verdict == "proved"
+    assert [step for step, _ in seen] == [*range(1, 31), *range(26, 116), *range(111, 121)]
+    assert same_weights("whole", "parts")
+
+
+@pytest.mark.slow
+def test_tubes_are_trained_in_two_processes():
+    keys = {"shield": "tubes", "trainer": {"devices": 2, "accelerator": "cpu", "max_steps": 40}}
+    run = frtcbf.fit(changed(CART, loop={"dt": 0.05}), run_dir="run", **QUIET, **keys)
+    assert (run.result["training"]["ranks"], run.result["training"]["steps"]) == (2, 40)
+    first, second = read_checkpoint(run.run_dir)["progress"]["policies"]["backup"]["last"]
+    assert not first["start"].equal(second["start"])
+    assert run.result["shield"]["share_of_constraint"] > 0.5
 
 
 @pytest.mark.slow

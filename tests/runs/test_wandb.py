@@ -1,6 +1,8 @@
 """wandb's real client: offline."""
 
 import contextlib
+import csv
+import json
 import os
 import shlex
 import socket
@@ -11,7 +13,7 @@ from pathlib import Path
 import pytest
 import wandb
 import yaml
-from helpers import ROOT, command, documented, named_problem, python, result_of
+from helpers import PROBLEMS, ROOT, command, documented, named_problem, python, result_of
 from wandb.proto.wandb_internal_pb2 import Record
 
 import frtcbf
@@ -89,15 +91,43 @@ def test_the_real_wandb_client_gets_everything_offline(trained):
     assert logged >= {
         "loss/supersolution", "loss/inclusion", "loss/invariance", "margin/barrier",
         "sampler/acceptance", "throughput/samples_per_second", "pictures/safe_set",
+        "schedule/learning_rate", "safe_set/volume", "pictures/barrier",
     }  # fmt: skip
     config = {item.key for record in records for item in record.run.config.update}
     assert config >= {"system", "sets", "gamma", "seed"}
     assert "cbf.safetensors" in {file.path for record in records for file in record.files.files}
+    updates = (item for record in records for item in record.config.update)
+    used = {item.key: json.loads(item.value_json) for item in updates if item.key}
+    assert used["model"]["hidden"] == result_of(trained())["training"]["hidden"]
+    assert used["trainer"]["accelerator"] == "cpu"
+    (artifact,) = (record.artifact for record in records if record.HasField("artifact"))
+    assert (artifact.type, "proved" in artifact.aliases) == ("model", True)
+    assert "cbf.safetensors" in {entry.path for entry in artifact.manifest.contents}
+
+
+@pytest.mark.slow
+def test_the_jobs_of_a_sweep_are_named_grouped_and_tabled():
+    words = PROBLEMS / "heater.yaml", "-m", "gamma=0.5,2", "logger.tags=[a,b]", "run_dir=gammas"
+    command("train", *words)
+    wandb.teardown()
+    for job, gamma in enumerate(("0.5", "2")):
+        run = next(each.run for each in wandb_records(f"gammas/{job}") if each.HasField("run"))
+        assert run.display_name.startswith("heater ")
+        assert f"gamma={gamma}" in run.display_name.split()
+        assert (run.run_group, run.tags) == ("gammas", ["a", "b"])
+    with Path("gammas/summary.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert [row["gamma"] for row in rows] == ["0.5", "2"]
+    margin = result_of("gammas/1")["margins"]["barrier"]
+    assert float(rows[1]["margin/barrier"]) == pytest.approx(margin, rel=1e-3)
 
 
 @pytest.mark.slow
 def test_wandb_gets_no_host_path_or_command_line(trained):
-    text = "".join(map(str, wandb_records(trained())))
+    records = list(wandb_records(trained()))
+    for entry in (each for record in records for each in record.artifact.manifest.contents):
+        entry.ClearField("local_path")  # the client reads the file from there, and does not send it
+    text = "".join(map(str, records))
     for private in (socket.gethostname(), str(trained().parent), sys.prefix, "run_dir="):
         assert private not in text
 

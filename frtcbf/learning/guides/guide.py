@@ -14,11 +14,13 @@ from frtcbf.barrier.network import Barrier
 from frtcbf.grid.kernel import fitted_kernel
 from frtcbf.grid.solution import ValueFunction
 from frtcbf.learning.guides.look_ahead import Heading, looking_ahead
-from frtcbf.learning.guides.policies import Policies
+from frtcbf.learning.policies.games import Game
+from frtcbf.learning.policies.rollouts import Rollouts
 from frtcbf.problem.extent import Extent
 from frtcbf.problem.geometry import Geometry
 from frtcbf.problem.sampling import Level
 from frtcbf.proof.search import explore
+from frtcbf.support.errors import InputError
 from frtcbf.support.tensors import Random, constant
 
 _SAMPLES = 60_000
@@ -190,10 +192,10 @@ def _sides(extent: Extent, kernel: ValueFunction, x: Tensor, index: int) -> tupl
 
 
 def policy_guide(
-    policies: Policies, initial: Tensor, margin: float, random: Random, ahead: Heading | None = None
+    policies: Game, initial: Tensor, margin: float, random: Random, ahead: Heading | None = None
 ) -> Guide:
-    """One piece for each policy. Samples gather around the set, however small a part of X it is."""
-    extent, domain, count = policies.extent, policies.problem.domain, _SAMPLES // 4
+    """One piece for each policy."""
+    extent = policies.extent
 
     # A vehicle that stops at once has X for its kernel, which is far smoother than any rollout.
     stops_at_once = ahead and policies.is_nimble and policies.saved_share() > _NEARLY_ALL
@@ -214,6 +216,52 @@ def policy_guide(
     # that flat has ripples in which no control helps. A soft minimum shows the way out as well.
     softness = _SOFTNESS if policies.is_nimble else 0.0
     value = looking_ahead(extent, ahead, _LOOK_AHEAD * margin, value_by(margin, softness))
+    return _sampled_guide(extent, value, initial, on_initial, margin, random)
+
+
+def backup_guide(backups: Rollouts, initial: Tensor, margin: float, random: Random) -> Guide:
+    """For a W that only steers tubes, and so needs far fewer samples."""
+    extent = backups.extent
+
+    def value(x: Tensor) -> Tensor:
+        return backups.values(x).amax(-1, keepdim=True) - _inset(extent, initial, margin)
+
+    on_initial = value(initial[::8])[:, 0]
+    return _sampled_guide(extent, value, initial, on_initial, margin, random, _SAMPLES // 4)
+
+
+def own_guide(
+    extent: Extent, given: Level, initial: Tensor, margin: float, random: Random
+) -> Guide:
+    """A user's value has any scale, and its set may pass X's edge or leave out some of C."""
+    x = torch.cat([extent.samples[:8192], initial[::8]])
+    values = given(x).nan_to_num()
+    if not (values >= 0).any():
+        raise InputError(
+            "it holds no state of X safe; it must be at least 0 where it does", "guide"
+        )
+    height = float(values[values >= 0].quantile(0.9)) or float(values.abs().max()) or 1.0
+
+    def value(x: Tensor) -> Tensor:
+        scaled = (_WIDEST_RAMP * given(x) / height).clamp(-1, 1)
+        return torch.minimum(scaled, extent.distance(x) - _inset(extent, initial, margin))[:, None]
+
+    on_initial = value(initial[::8])[:, 0]
+    guide = _sampled_guide(extent, value, initial, on_initial, margin, random)
+    return dataclasses.replace(guide, is_kernel=False)
+
+
+def _sampled_guide(
+    extent: Extent,
+    value: Level,
+    initial: Tensor,
+    on_initial: Tensor,
+    margin: float,
+    random: Random,
+    samples: int = _SAMPLES,
+) -> Guide:
+    """`value` has a column for each piece. Samples gather around its set, however small that is."""
+    domain, count = extent.problem.domain, samples // 4
     around = extent.center + 1.15 * extent.half * (2 * random.uniform(count // 2, len(domain)) - 1)
     x = domain.clamp(torch.cat([around, random.choice(extent.samples, count // 2), initial[::16]]))
     values = value(x)
@@ -227,6 +275,6 @@ def policy_guide(
     ramp = _ramp(values)
     targets = (values / ramp).tanh()
     exact = targets > targets.amax(-1, keepdim=True) - _SECOND_BEST
-    exact |= policies.problem.loop is not None  # then each piece must hold by itself
+    exact |= extent.problem.loop is not None  # then each piece must hold by itself
     inset = _inset(extent, initial, margin)
     return Guide(x, targets, exact, margin, inset, _over_initial(on_initial, ramp))

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
 
 import torch
 from scipy.cluster.hierarchy import fcluster, linkage
@@ -33,6 +33,14 @@ class Trims(NamedTuple):
     ends: Ends
     states: list[Tensor]
     controls: list[Tensor]
+
+    def pack(self) -> dict[str, Any]:
+        """As plain data."""
+        return self._asdict() | {"ends": asdict(self.ends)}
+
+    @classmethod
+    def unpack(cls, data: dict[str, Any]) -> "Trims":
+        return cls(Ends(**data["ends"]), data["states"], data["controls"])
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,24 @@
 """The search for an end that a feedback provably holds. It needs no trained backup."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from frtcbf.barrier.backups import MOST_REFINEMENT, Backups, Tuning
 from frtcbf.barrier.cbf import CBF
+from frtcbf.barrier.network import Architecture, Barrier
 from frtcbf.learning.tubes import ends, tuning
-from frtcbf.learning.tubes.policies import BackupTraining
-from frtcbf.learning.tubes.value import blank_value
+from frtcbf.learning.tubes.backups import BackupRollouts
+from frtcbf.problem.extent import Extent
 from frtcbf.problem.geometry import Geometry
-from frtcbf.shield.engines import start_engine
+from frtcbf.shield.engines import Compiled, Engine, start_engine
+from frtcbf.shield.first_calls import first_calls
 from frtcbf.shield.tube_constants import tube_model
-from frtcbf.support.tensors import Random
+from frtcbf.support.tensors import Random, constant
 
 _PROBED = (0.0, 0.3, 0.6)  # the ranks of the steady states that are tried, by their depth in X
 _WIDE = 0.5  # an end of that width leaves a stem little room, so other kinds are tried too
@@ -22,6 +26,7 @@ _WORTH_SHARPNESS = 0.7  # the width of a sharp end over that of a plain one
 # Without an end, shorter steps are tried, plain or sharp, from the least work on. They help a stiff
 # or very unstable plant, and one with dry friction.
 _FINER = ((False, 2), (False, MOST_REFINEMENT), (True, 2), (True, MOST_REFINEMENT))
+_TRIED, _TOO_FEW = 48, 0.25  # saved states, and the share of them accepted that calls for that too
 
 
 class Held(NamedTuple):
@@ -32,6 +37,17 @@ class Held(NamedTuple):
     @property
     def is_proved(self) -> bool:
         return self.width < 1
+
+
+def blank_barrier(extent: Extent) -> Barrier:
+    """A W that is 1 everywhere, for a shield that has yet to get one to steer by."""
+    domain = extent.problem.domain
+    scale = torch.where(
+        constant(domain.periodic, extent.half) > 0, extent.half / math.pi, extent.half
+    )
+    places = tuple(extent.center.tolist()), tuple(scale.tolist())
+    shape = Architecture(domain.names, *places, domain.periodic, "quadratic", (), 1.0)
+    return Barrier(shape, torch.float64)
 
 
 def hold_end(geometry: Geometry, random: Random, goes_on: Callable[[], bool]) -> Held | None:
@@ -56,6 +72,26 @@ def hold_end(geometry: Geometry, random: Random, goes_on: Callable[[], bool]) ->
     return best
 
 
+def with_enough_steps(cbf: CBF, geometry: Geometry, saved: Tensor) -> tuple[Backups, Engine]:
+    """Steps that hold an end may be too long for the way there. `saved` are by the backups."""
+
+    def accepted(backups: Backups) -> tuple[float, Backups, Engine]:
+        shield = CBF(cbf.barrier, cbf.problem, backups=backups)
+        engine = start_engine(tube_model(shield, geometry=geometry))
+        if not (isinstance(engine, Compiled) and len(saved)):
+            return 1.0, backups, engine
+        return first_calls(engine, saved[:_TRIED], backups.tuning).is_ok.mean(), backups, engine
+
+    assert cbf.backups is not None
+    share, backups, engine = accepted(cbf.backups)
+    while share < _TOO_FEW and backups.refinement < MOST_REFINEMENT:
+        finer = accepted(dataclasses.replace(backups, refinement=2 * backups.refinement))
+        if finer[0] <= 2 * share:  # it would not repay twice the work
+            break
+        share, backups, engine = finer
+    return backups, engine
+
+
 def _search(
     geometry: Geometry,
     trims: ends.Trims,
@@ -67,9 +103,9 @@ def _search(
     """`kind` is `is_sharp` and `refinement`."""
     extent, (is_sharp, refinement) = geometry.extent, kind
     rows = (torch.tensor(_PROBED) * len(trims.states[0])).long().unique()
-    backups = BackupTraining(extent, trims, random).backups()
+    backups = BackupRollouts(extent, trims, random).backups()
     backups = dataclasses.replace(backups, is_sharp=is_sharp, refinement=refinement)
-    cbf = CBF(blank_value(extent), geometry.problem, backups=backups)
+    cbf = CBF(blank_barrier(extent), geometry.problem, backups=backups)
     engine = start_engine(tube_model(cbf, geometry=geometry))
     steady = trims.states[0][rows], trims.controls[0][rows]
     tuned, width = tuning.narrowest_end(

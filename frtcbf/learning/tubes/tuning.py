@@ -34,6 +34,7 @@ _SHARP_WORK = 3  # of a sharp pass, in plain ones
 # The narrowest end is small and slow, so these are tried first.
 _FIRST_MOVES = (("size", 2.5), ("rate", 1.7), ("effort", 0.3)) * 3 + (("calm", 0.5), ("calm", 1.5))
 _PRICE = 0.04  # the share of the room that a halving of the work is worth
+_CALMER = 0.7  # a backup that runs until it is so much calmer leaves its end less to do
 _BERTHS = (0.02, 0.2)
 
 
@@ -118,12 +119,9 @@ def most_room(
     """From a tuning that has an end. `rests` are in one, and `x` are states that a backup saves."""
     dt, is_native = engine.model.dt, isinstance(engine, Compiled)
     passes = first_calls(engine, torch.cat([rests[:1], x[: _STATES[is_native] // 8]]), best).passes
-    x = x[
-        : min(
-            _STATES[is_native],
-            math.ceil(_MOST_PASSES / max(passes.mean() * engine.model.refinement, 1)),
-        )
-    ]
+    affordable = math.ceil(_MOST_PASSES / max(passes.mean() * engine.model.refinement, 1))
+    count = min(_STATES[is_native], affordable)
+    x, unseen = x[:count], x[count : 3 * count]
     # A robot spends its time near rest, where few samples of X lie.
     x = torch.cat([x, rests[: 1 + len(x) // 5]])
     x = x[random.uniform(len(x)).argsort()]
@@ -144,7 +142,34 @@ def most_room(
             best, highest, of_few = trial, found, first
         if not goes_on():
             break
+    # The trials stop the backup as early as their own states allow, which is too early for others.
+    if is_native and len(unseen) and goes_on():
+        calmer = (best._replace(calm=best.calm * _CALMER**times) for times in range(3))
+        best = max(calmer, key=lambda tuning: worth(tuning, unseen))
     return best._replace(berth=_berth(engine, extent, x, best, random))
+
+
+def for_all_starts(
+    engine: Engine, best: Tuning, starts: Tensor, random: Random, goes_on: Callable[[], bool]
+) -> Tuning:
+    """`most_room` may trade a few starts for less work, but one refused start refutes a shield."""
+
+    def refused_of(x: Tensor, tuning: Tuning) -> Tensor:
+        return x[~torch.from_numpy(first_calls(engine, x, tuning).is_ok)]
+
+    if not (trials := _TRIALS[isinstance(engine, Compiled)] // 2):
+        return best
+    refused = refused_of(starts, best)
+    for index in range(trials):
+        if not (len(refused) and goes_on()):
+            break
+        trial = _varied(best, 0.5, engine.model.dt, random) if index % 4 else best
+        trial = trial._replace(calm=_CALMER * best.calm)
+        few = refused[: _STATES[True] // 8]
+        is_promising = 2 * len(refused_of(few, trial)) <= len(few)
+        if is_promising and len(left := refused_of(starts, trial)) < len(refused):
+            best, refused = trial, left
+    return best
 
 
 def _varied(tuning: Tuning, stride: float, dt: float, random: Random, share: float = 0.3) -> Tuning:

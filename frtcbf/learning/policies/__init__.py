@@ -1,0 +1,1 @@
+"""Feedback policies for all of X, trained by backpropagation through their rollouts."""
