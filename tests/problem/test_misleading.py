@@ -273,7 +273,7 @@ def test_a_shape_may_overhang_where_it_is_cut_off():
 )
 def test_where_the_dynamics_jump_both_sides_count(rate, verdict):
     pushes = {"disturbances": {"d": [-1, 1]}} if "d" in rate else {}
-    subject = problem({"x": rate}, controls={"u": [-1, 1]}, gamma=0.5, **pushes)
+    subject = problem({"x": rate}, controls={"u": [-1, 1]}, gamma=0.5, time="continuous", **pushes)
     assert check(ball_barrier(subject), settings=QUICK).verdict == verdict
 
 
