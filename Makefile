@@ -37,7 +37,7 @@ ROLLED_OUT := double_integrator double_integrator_wind pendulum cruise_control d
 bench-runs: $(VENV)/.installed
 	JOBS=2 KEEP_RUNS=$(RUNS) $(BIN)/python benchmarks/certify.py 3 $(THREE_SEEDS) 1 $(ONE_SEED)
 	$(BIN)/python benchmarks/goals.py $(RUNS)/room_? $(RUNS)/gym_pole_?
-	$(BIN)/python benchmarks/rollouts.py $(ROLLED_OUT:%=$(RUNS)/%_0)
+	$(BIN)/python benchmarks/rollouts.py $(ROLLED_OUT:%=$(RUNS)/%_0) $(RUNS)/quadrotor_1[02]d_0/cbf_sampled.safetensors
 	$(BIN)/python benchmarks/picture.py $(RUNS)/dubins_0 $(RUNS)/dubins.png
 	$(BIN)/python benchmarks/concepts.py $(RUNS)/double_integrator_0 $(RUNS)/concepts.png
 	$(BIN)/python -m frtcbf.figures out=$(RUNS)/figures
@@ -50,6 +50,7 @@ EXACT := $(patsubst %,benchmarks/tube_loops/%.yaml,quadrotor_12d quadrotor_10d p
 
 bench-tubes: $(VENV)/.installed
 	JOBS=2 KEEP_RUNS=$(RUNS)/tubes $(BIN)/python benchmarks/certify.py 1 $(wildcard benchmarks/tube_loops/*.yaml)
+	$(BIN)/python benchmarks/certify.py 1 benchmarks/tight_loops/scg_crazyflie_3d.yaml
 	JOBS=2 $(BIN)/python benchmarks/certify.py 1 $(EXACT) loop.delay=0 'loop.error={}'
 	$(BIN)/python benchmarks/tubes.py $(RUNS)/tubes/*_0
 	$(BIN)/python benchmarks/tubes.py work $(RUNS)/tubes/quadrotor_12d_0

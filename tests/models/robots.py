@@ -33,9 +33,9 @@ FILES = {
 _WRIST = {f"wrist_{k}_joint": 0 for k in (1, 2, 3)}
 
 
-def _loop(dt, joints, error):
-    errors = dict.fromkeys(joints, error) | {f"{name}_speed": 10 * error for name in joints}
-    return {"dt": dt, "error": errors}
+def _loop(dt, joints, error, speed_factor=10):
+    speeds = {f"{name}_speed": speed_factor * error for name in joints}
+    return {"dt": dt, "error": dict.fromkeys(joints, error) | speeds}
 
 
 def _arm(lock):
@@ -55,6 +55,16 @@ PROBLEMS = {
         },
         "loop": _loop(0.04, ["slider", "hinge"], 5e-4),
     },
+    "double_pendulum": {
+        "system": {
+            "model": {"file": str(FILES["inverted_double_pendulum.xml"])},
+            "states": {"slider": [-0.95, 0.95], "hinge": [-0.7, 0.7], "hinge2": [-1, 1]}
+            | {"slider_speed": [-4, 4], "hinge_speed": [-8, 8], "hinge2_speed": [-12, 12]},
+        },
+        "sets": {"constraint": ["abs(slider) <= 0.9", "tip_z >= 1"]},
+        "gamma": 2,
+        "loop": _loop(0.01, ["slider", "hinge", "hinge2"], 1e-5, speed_factor=1),
+    },
     "reacher": {
         "system": {
             "model": {
@@ -71,6 +81,7 @@ PROBLEMS = {
 }
 _CLEARANCES = {
     "inverted_pendulum": lambda data: 1.0,
+    "double_pendulum": lambda data: min(0.9 - abs(data.qpos[0]), data.site("tip").xpos[2] - 1),
     "reacher": lambda data: 0.15 - data.body("fingertip").xpos[0],
     "ur5": lambda data: data.body("tool0").xpos[2] - 0.05,
 }

@@ -1,5 +1,6 @@
 """Shields of models, with MuJoCo as the plant."""
 
+import dataclasses
 import runpy
 from pathlib import Path
 
@@ -11,8 +12,9 @@ from robots import MJCF, hostile_rollouts, stored_robot
 
 import frtcbf
 from frtcbf import InputError, SafetyWrapper, Shield
-from frtcbf.learning.tubes.holding import hold_end
+from frtcbf.learning.tubes.holding import hold_end, with_enough_steps
 from frtcbf.problem.geometry import Geometry
+from frtcbf.shield.first_calls import first_calls
 from frtcbf.support.tensors import Random
 
 
@@ -32,6 +34,17 @@ def test_a_very_unstable_plant_gets_an_end_with_shorter_steps(monkeypatch):
     held = hold_end(Geometry(subject), Random(0), lambda: True)
     assert held.is_proved
     assert held.backups.refinement > 1
+
+
+@pytest.mark.slow
+def test_steps_that_hold_an_end_are_halved_if_the_way_there_needs_it():
+    cbf = stored_robot("double_pendulum")
+    cbf.backups = dataclasses.replace(cbf.backups, refinement=1)
+    geometry = Geometry(cbf.problem)
+    near_rest = 0.02 * geometry.extent.samples[:24]
+    backups, engine = with_enough_steps(cbf, geometry, near_rest)
+    assert backups.refinement == 2
+    assert first_calls(engine, near_rest).is_ok.all()
 
 
 @pytest.mark.slow

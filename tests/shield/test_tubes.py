@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+import torch
 from exported import Exported
 from helpers import BARRIERS, changed, command, result_of, stored_shield, stored_tubes
 from vehicles import VEHICLES, fly_to_goals, hostile_flights
@@ -13,7 +14,9 @@ from vehicles import VEHICLES, fly_to_goals, hostile_flights
 import frtcbf
 from frtcbf import CBF, InputError, Shield, Status
 from frtcbf.learning.tubes.holding import hold_end
+from frtcbf.learning.tubes.tuning import for_all_starts
 from frtcbf.problem.geometry import Geometry
+from frtcbf.shield.first_calls import first_calls
 from frtcbf.support.tensors import Random
 
 HOVER, PLANAR = np.array([2.384, 2.384]), BARRIERS / "planar_quadrotor_tubes.safetensors"
@@ -256,3 +259,14 @@ def test_a_file_with_backups_that_do_not_fit_is_refused():
     CBF(stored.barrier, stored.problem, "proved", broken).save("broken.safetensors")
     with pytest.raises(InputError, match="backups are not valid"):
         frtcbf.load("broken.safetensors")
+
+
+@pytest.mark.slow
+def test_a_tuning_that_refuses_starts_is_mended():
+    cbf = stored_tubes("planar_quadrotor")
+    engine, x = Shield(cbf).engine, Geometry(cbf.problem).extent.samples[:40]
+    starts = x[torch.from_numpy(first_calls(engine, x).is_ok)]
+    hasty = cbf.backups.tuning._replace(calm=4 * cbf.backups.tuning.calm)
+    assert not first_calls(engine, starts, hasty).is_ok.all()
+    mended = for_all_starts(engine, hasty, starts, Random(0), lambda: True)
+    assert first_calls(engine, starts, mended).is_ok.all()
