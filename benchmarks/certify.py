@@ -20,7 +20,7 @@ from pathlib import Path
 from common import ROOT, run_measured
 
 COLUMNS = ("problem", "states", "verdict", "run, s", "proof, s", "% of X", "% of savable")
-COLUMNS += ("% of hover", "MB")
+COLUMNS += ("also `sampled`, % of X", "% of hover", "MB")
 POSITIONS = {"planar_quadrotor": "xz", "quadrotor_10d": "xyz", "quadrotor_12d": "xyz"}
 
 
@@ -80,6 +80,7 @@ def row(results, baseline=None):
         span([result["training"]["proof_seconds"] for result in results], ".1f"),
         shares(results, "share_of_constraint"),
         shares(results, "share_of_savable"),
+        shares([each["larger"] for each in results if each.get("larger")], "share_of_constraint"),
         shares(results, "share_of_hover"),
         f"{max(result['megabytes'] for result in results):.0f}",
     ]
