@@ -24,7 +24,7 @@ from frtcbf.shield.checker.plan import Section
 from frtcbf.shield.checker.world import World
 from frtcbf.shield.engines import FLAGS
 from frtcbf.shield.planner.model import TubeShield
-from frtcbf.shield.worlds import tables_of
+from frtcbf.shield.worlds import as_fixed, tables_of
 
 JOINTS, MOTIONS, ERROR = 7, 1000, 0.005
 LENGTH, CUTS = 0.5, 32  # That is about a stop from full speed: its radians, and its calls.
@@ -64,7 +64,7 @@ def ours(cbf):
     library = build_library({"sweep.c": source}, FLAGS, for_this_cpu=True)
 
     def among(points):
-        tables = tables_of(cbf.problem, frtcbf.World(points=points))
+        tables = tables_of(cbf.problem, as_fixed(frtcbf.World(points=points)))
         shield.engine.index(tables)
         return lambda *more: library.test_all(shield.engine._world(tables), *more)
 

@@ -100,7 +100,7 @@ def _shield_files(config: Config, cbf: CBF) -> Mapping[str, str | bytes]:
     from frtcbf.control.assembly import ignores_loop
     from frtcbf.shield.c_source import with_shield
     from frtcbf.shield.shield import Design, require_shield
-    from frtcbf.shield.worlds import tables_of
+    from frtcbf.shield.worlds import as_fixed, tables_of
     from frtcbf.world.world import World
 
     require_shield(cbf, config["allow_unverified"])
@@ -122,7 +122,7 @@ def _shield_files(config: Config, cbf: CBF) -> Mapping[str, str | bytes]:
     )
     files = _filter_files(config | own, [cbf], None, never_ok)
     world = None if config["world"] is None else World.from_file(str(config["world"]))
-    fixed = None if world is None else tables_of(cbf.problem, world, is_fixed=True)
+    fixed = None if world is None else tables_of(cbf.problem, as_fixed(world))
     return with_shield(files, model, config["prefix"], config["precision"], fixed)
 
 

@@ -21,7 +21,7 @@ from frtcbf.shield.constants.barrier import barrier_model
 from frtcbf.shield.constants.tubes import tube_model
 from frtcbf.shield.engines import Compiled, Interpreted, Table, start_kept_engine
 from frtcbf.shield.reasons import Reasons
-from frtcbf.shield.worlds import table_of_balls, tables_of
+from frtcbf.shield.worlds import as_fixed, table_of_balls, tables_of
 from frtcbf.support.errors import InputError, shorten
 from frtcbf.support.tensors import as_tensor, like_input
 from frtcbf.world.world import World
@@ -143,8 +143,9 @@ class Shield:
             ((len(self.states),), (len(self.controls),)),
         )
         self.obstacle_states = tuple(self.states[axis] for axis in design.ball_axes)
-        self._reasons = Reasons(problem, world)
-        self.world, self._fixed = world, None if world is None else tables_of(problem, world, True)
+        self.world, fixed = world, None if world is None else as_fixed(world)
+        self._reasons = Reasons(problem, fixed)
+        self._fixed = None if fixed is None else tables_of(problem, fixed)
         self._middle = np.array(problem.controls.middle)
         self.engine = (
             start_kept_engine(design.inputs(), design.model)

@@ -14,11 +14,20 @@ from frtcbf.support.tensors import as_tensor
 from frtcbf.world.world import Kind, World
 
 
-def tables_of(problem: Problem, world: Any, is_fixed: bool = False) -> list[Table]:
-    if (body := problem.body) is None:
-        raise InputError("this shield's problem has no `body`; add one, and train again", "world")
+def as_fixed(world: Any) -> World:
+    return World.of(_require_world(world).groups, is_fixed=True)
+
+
+def _require_world(world: Any) -> World:
     if not isinstance(world, World):
         raise InputError(f"expected a frtcbf.World, not {shorten(world)}", "world")
+    return world
+
+
+def tables_of(problem: Problem, world: Any) -> list[Table]:
+    if (body := problem.body) is None:
+        raise InputError("this shield's problem has no `body`; add one, and train again", "world")
+    is_fixed = _require_world(world).is_fixed
     if world.dimensions not in (None, body.dimensions):
         raise InputError(
             f"its things have {world.dimensions} dimensions, but the body has {body.dimensions}",

@@ -99,7 +99,8 @@ class World:
         groups = (_group(key, rows) for key, rows in given.items() if rows is not None)
         self._hold([each._replace(is_on_body=frame == "body") for each in groups])
 
-    def _hold(self, groups: Sequence[Group]) -> None:
+    def _hold(self, groups: Sequence[Group], is_fixed: bool = False) -> None:
+        self.is_fixed = is_fixed  # It serves many calls, so a better order pays.
         self.groups = tuple(each for each in groups if len(each.rows))
         if len(sizes := {each.dimensions for each in self.groups}) > 1:
             raise InputError("some of its things have 2 dimensions, and some 3", "world")
@@ -114,9 +115,9 @@ class World:
         self.dimensions = next(iter(sizes), None)
 
     @classmethod
-    def of(cls, groups: Sequence[Group]) -> World:
+    def of(cls, groups: Sequence[Group], is_fixed: bool = False) -> World:
         world = object.__new__(cls)
-        world._hold(groups)
+        world._hold(groups, is_fixed)
         return world
 
     @classmethod
@@ -170,7 +171,8 @@ class World:
             groups = [each for each in self.groups if each.kind == kind]
             rows = np.concatenate([each.rows for each in groups])
             centers = rows[:, : self.dimensions]
-            order = solids.nearby_order(centers) if _is_scattered(centers) else None
+            sort = solids.median_order if self.is_fixed else solids.nearby_order
+            order = sort(centers) if _is_scattered(centers) else None
             rows = rows if order is None else rows.take(order, axis=0)
             found[kind] = Table(rows, groups[0].is_on_body, order)
         return found

@@ -49,11 +49,13 @@ def test_rows_that_make_no_sense_are_refused(given, words):
         World(**given)
 
 
-def test_rows_keep_their_numbers_when_they_are_sorted():
+@pytest.mark.parametrize("is_fixed", [False, True])
+def test_rows_keep_their_numbers_when_they_are_sorted(is_fixed):
     points = np.random.default_rng(0).uniform(-9, 9, (500, 3)).round(1)
     world = World(points=torch.tensor(points), people=[], balls=np.zeros((0, 4))) + World(
         balls=[1, 2, 3, 4]
     )
+    world = World.of(world.groups, is_fixed)
     rows = world.tables[Kind.BALLS].rows
     assert abs(np.diff(rows[:, :3], axis=0)).mean() < abs(np.diff(points, axis=0)).mean() / 3
     for number in (0, 77, 499):

@@ -173,7 +173,9 @@ def are_clear(
             if not out.leeway > 0:
                 return False
         seconds = (min(at + count, lap) if at < lap else 0) * model.timing.dt
+        out.survey.is_hasty = True
         gap = least_gap(model, scene, scene.view, out, box, relative, seconds, model.body.fine)
+        out.survey.is_hasty = False
         if not gap > 0 and count == 1:
             return False
         at, span = at + count if gap > 0 else at, 2 * count if gap > 0 else count // 2

@@ -33,6 +33,7 @@ class Survey:
         self.piece, self.other = Piece(model), Piece(model)
         # It then bounds the gap from above, for just the sweep's middle and shifts.
         self.is_inner = False
+        self.is_hasty = False  # Only the gap's sign matters, so the first touch ends all searches.
 
 
 def note(nearest: Nearest, gap: float, link: int, source: int, kind: int, row: int) -> None:
@@ -87,7 +88,8 @@ def _search(model: TubeModel, survey: Survey, things: Things, kind: int, is_quic
             if gap < survey.nearest.gap and is_quick:
                 return at
             if gap < survey.nearest.gap:
-                survey.nearest.gap, found = gap, at
+                is_over = survey.is_hasty and gap <= 0
+                survey.nearest.gap, found = -model.rounding.largest if is_over else gap, at
         for _up in range(leaves):  # It climbs until there is a sibling to the right.
             if node % 2 == 0:
                 break
