@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 ARGS ?= system=double_integrator
 
-.PHONY: train test quick pytest lint bench bench-runs bench-shields bench-tubes bench-ordinary bench-bodies bench-models bench-speed cortex-m4 docker-check
+.PHONY: train test quick pytest lint bench bench-runs bench-shields bench-tubes bench-ordinary bench-bodies bench-logs bench-models bench-speed cortex-m4 docker-check
 
 train: $(VENV)/.installed
 	$(BIN)/frtcbf train $(ARGS)
@@ -24,7 +24,7 @@ lint: $(VENV)/.installed-test
 	$(BIN)/hadolint Dockerfile
 
 # Run these on an otherwise idle machine. Together they take over two hours.
-bench: bench-runs bench-shields bench-tubes bench-ordinary bench-bodies bench-models bench-speed
+bench: bench-runs bench-shields bench-tubes bench-ordinary bench-bodies bench-logs bench-models bench-speed
 
 RUNS := lightning_logs/benchmark
 THREE_SEEDS := $(patsubst %,benchmarks/published/%.yaml,bbvt_point_robot helper_dubins_obstacles seev_obstacle) \
@@ -46,12 +46,9 @@ bench-shields: $(VENV)/.installed
 	JOBS=2 KEEP_RUNS=$(RUNS)/loops $(BIN)/python benchmarks/certify.py 3 $(wildcard benchmarks/loops/*.yaml)
 	$(BIN)/python benchmarks/shield.py $(RUNS)/loops/*_0
 
-EXACT := $(patsubst %,benchmarks/tube_loops/%.yaml,quadrotor_12d quadrotor_10d planar_quadrotor)
-
 bench-tubes: $(VENV)/.installed
 	JOBS=2 KEEP_RUNS=$(RUNS)/tubes $(BIN)/python benchmarks/certify.py 1 $(wildcard benchmarks/tube_loops/*.yaml)
 	$(BIN)/python benchmarks/certify.py 1 benchmarks/tight_loops/scg_crazyflie_3d.yaml
-	JOBS=2 $(BIN)/python benchmarks/certify.py 1 $(EXACT) loop.delay=0 'loop.error={}'
 	$(BIN)/python benchmarks/tubes.py $(RUNS)/tubes/*_0
 	$(BIN)/python benchmarks/tubes.py work $(RUNS)/tubes/quadrotor_12d_0
 	$(BIN)/python benchmarks/tubes.py growth
@@ -77,6 +74,11 @@ bench-bodies: $(VENV)/.installed-test
 	for copies in 1 10; do $(ARMS) $(RUNS)/bodies/ur5_scenes_0 scenes $(WORLDS)/scenes $$copies; done
 	for points in 10000 100000; do $(ARMS) $(RUNS)/bodies/panda_teleop_0 cloud $$points; done
 	$(BIN)/python benchmarks/body_picture.py $(RUNS)/bodies/jackal_0 $(RUNS)/body.png
+
+bench-logs: $(VENV)/.installed
+	$(BIN)/python benchmarks/logs.py simulated $(RUNS)/logs
+	$(BIN)/python benchmarks/logs.py hour $(RUNS)/logs
+	$(BIN)/python benchmarks/logs.py flights $(RUNS)/logs $(sort $(wildcard $(WORLDS)/flights/*.csv))
 
 bench-models: $(VENV)/.installed-test
 	$(BIN)/python benchmarks/models.py

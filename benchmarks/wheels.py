@@ -145,7 +145,7 @@ def _at_walls(name, shield, starts, sense, gap, random):
 
     trips = [drive(shield, [*each, 0, 0], pilot, sense, gap, 13, random) for each in starts]
     stops = [each.gaps[1000 - 1] for each in trips if abs(each.states[1000 - 1][3]) < 0.1]
-    backed = sum(np.hypot(*(each.states[-1] - each.states[1000])[:2]) > 0.3 for each in trips)
+    backed = sum(np.array(each.states)[1000:, 3].clip(max=0).sum() / 100 < -0.3 for each in trips)
     hits, lapses = sum(min(each.gaps) <= 0 for each in trips), sum(not each.is_ok for each in trips)
     report(
         name,

@@ -17,6 +17,6 @@ hydra:
       $CONFIG
       ${hydra.help.footer}
     footer: |
-      Exit codes: 0 success, 2 bad input, 3 the barrier is refuted, unknown or failed in simulation.
+      Exit codes: 0 success, 2 bad input, 3 refuted, unknown, failed in simulation or not explained.
       Add -m to sweep, as in -m seed=0,1. `python -m frtcbf.${hydra.job.config_name} ...` does the same.
       The manual is under docs/.

@@ -13,12 +13,15 @@ if TYPE_CHECKING:
     from frtcbf.learning.data import BarrierDataModule
     from frtcbf.learning.module import BarrierModule
     from frtcbf.learning.settings import Settings
+    from frtcbf.logs.calibration import Calibration
+    from frtcbf.logs.replay import Replay
     from frtcbf.problem.problem import Problem
     from frtcbf.problem.review import ProblemWarning
     from frtcbf.proof.loading import load
     from frtcbf.proof.settings import ProofSettings
     from frtcbf.proof.verdict import Verdict
     from frtcbf.runs.fit import fit
+    from frtcbf.runs.from_logs import check_logs, fit_logs
     from frtcbf.runs.result import Run
     from frtcbf.shield.shield import Shield
     from frtcbf.shield.verdict import check
@@ -39,6 +42,9 @@ _HOMES = {
     "learning.data": ("BarrierDataModule",),
     "learning.module": ("BarrierModule",),
     "runs.fit": ("fit",),
+    "runs.from_logs": ("check_logs", "fit_logs"),
+    "logs.calibration": ("Calibration",),
+    "logs.replay": ("Replay",),
     "runs.result": ("Run",),
     "learning.settings": ("Settings",),
     "problem.problem": ("Problem",),
@@ -51,10 +57,10 @@ _HOMES = {
     "world.world": ("World",),
 }
 __all__ = [
-    "CBF", "BarrierDataModule", "BarrierModule", "FilterResult", "FilterWarning", "FrtcbfError",
-    "GridSettings", "InputError", "Problem", "ProblemWarning", "ProofSettings", "Run",
-    "SafetyFilter", "Settings", "Shield", "Status", "ValueFunction", "Verdict", "World", "check",
-    "fit", "load", "solve",
+    "CBF", "BarrierDataModule", "BarrierModule", "Calibration", "FilterResult", "FilterWarning",
+    "FrtcbfError", "GridSettings", "InputError", "Problem", "ProblemWarning", "ProofSettings",
+    "Replay", "Run", "SafetyFilter", "Settings", "Shield", "Status", "ValueFunction", "Verdict",
+    "World", "check", "check_logs", "fit", "fit_logs", "load", "solve",
 ]  # fmt: skip
 
 

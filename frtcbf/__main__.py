@@ -8,9 +8,11 @@ from frtcbf.support.errors import InputError, suggest
 
 _COMMANDS = {
     "new": ("robot.yaml", "write a problem file to start from"),
+    "calibrate": ("robot.yaml", "take its parameters and bounds from logs"),
     "train": ("robot.yaml", "learn a barrier, prove it, and write a report"),
     "verify": ("RUN", "check a stored barrier afresh"),
     "simulate": ("RUN", "roll out a controller with and without the filter"),
+    "replay": ("robot.yaml", "say whether it explains other logs"),
     "export": ("RUN out=DIR", "write the filter as C, or the barrier as ONNX"),
     "reach": ("robot.yaml", "solve a value function on a grid"),
     "figures": ("", "draw the paper's figures"),
@@ -18,7 +20,7 @@ _COMMANDS = {
 
 
 def _usage() -> str:
-    rows = [f"  frtcbf {f'{name} {given}':<21}{does}" for name, (given, does) in _COMMANDS.items()]
+    rows = [f"  frtcbf {f'{name} {given}':<23}{does}" for name, (given, does) in _COMMANDS.items()]
     return "\n".join(
         [
             "Neural control barrier functions, with a proof and a safety filter.\n",

@@ -38,11 +38,11 @@ def required_path(config: Config, key: str, example: str) -> Path:
     return Path(str(config[key]))
 
 
-def paths(config: Config, key: str, required: bool) -> list[Path]:
-    """Of a key that takes one folder, or a list of them."""
+def paths(config: Config, key: str, required: bool, example: str = "DIR") -> list[Path]:
+    """Of a key that takes one path, or a list of them."""
     if isinstance(config[key], list) and config[key]:
         return [Path(str(entry)) for entry in config[key]]
-    return [required_path(config, key, "DIR")] if required or config[key] is not None else []
+    return [required_path(config, key, example)] if required or config[key] is not None else []
 
 
 def output_folder(config: Config, key: str) -> Path | None:

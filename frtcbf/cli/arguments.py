@@ -14,8 +14,13 @@ from hydra.errors import HydraException
 
 from frtcbf.support.errors import InputError
 
-_PATHS = ("problem", "run", "run_dir", "out", "save", "checkpoint", "obstacle", "world")
+_PATHS = (
+    "problem", "run", "run_dir", "out", "save", "checkpoint", "obstacle", "world", "logs",
+    "columns",
+)  # fmt: skip
 _EDIT = re.compile(r"[+~]*(gamma$|(loop|body)$|(loop|system|sets|body|world)\.)")
+# That of a list may have commas if it is in quotes.
+_ENTRY = re.compile(r"""\s*('[^']*'|"[^"]*"|[^,]+)""")
 
 
 def quoted(text: str) -> str:
@@ -48,8 +53,8 @@ def prepare(arguments: list[str], sweeps: bool, edits_problem: bool) -> list[str
                 f"+edits.e{index}.key={quoted(key)}",
                 f"+edits.e{index}.value={value if swept else quoted(_unquoted(value))}",
             ]
-        elif key == "run" and _is_list(value):
-            paths = [quoted(_unquoted(path.strip())) for path in value[1:-1].split(",")]
+        elif key in ("run", "logs") and _is_list(value):
+            paths = [quoted(_unquoted(path.strip())) for path in _ENTRY.findall(value[1:-1])]
             overrides.append(f"{key}=[{','.join(paths)}]")
         elif key in _PATHS and value != "null":
             if not value:

@@ -33,7 +33,7 @@ _OTHER_WORDS = {
 def as_overrides(command: str, words: list[str]) -> tuple[list[str], list[str]]:
     """Hydra's own flags, and all else as key=value: `--seed 3`, `--seed=3` or `robot.yaml`."""
     flags, overrides, rest = [], [], list(words)
-    subject = "problem" if command in ("train", "reach") else "run"
+    subject = "problem" if command in ("train", "reach", "calibrate", "replay") else "run"
     while rest:
         word = rest.pop(0)
         key, equals, value = word.partition("=")

@@ -53,12 +53,16 @@ def panels(
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
-def save(figure: Figure, path: Path) -> Path:
+def as_bytes(figure: Figure, suffix: str) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format=path.suffix[1:], dpi=100, metadata=_UNDATED[path.suffix])
-    write_atomically(path, buffer.getvalue())
+        figure.savefig(buffer, format=suffix[1:], dpi=100, metadata=_UNDATED[suffix])
+    return buffer.getvalue()
+
+
+def save(figure: Figure, path: Path) -> Path:
+    write_atomically(path, as_bytes(figure, path.suffix))
     return path
 
 

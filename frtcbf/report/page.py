@@ -1,11 +1,8 @@
 """The report: one HTML page that needs no other file."""
 
 import base64
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
-
-import jinja2
 
 from frtcbf.barrier.cbf import CBF
 from frtcbf.barrier.network import Barrier
@@ -17,6 +14,7 @@ from frtcbf.report.barrier_plots import BarrierPlots
 from frtcbf.report.body_plots import body_figure
 from frtcbf.report.drawing import save
 from frtcbf.report.summary import describe_result
+from frtcbf.report.templating import render
 from frtcbf.report.training_plots import training_curves
 from frtcbf.report.tube_plots import TubePlots
 from frtcbf.shield.room import Room
@@ -130,7 +128,7 @@ def write_report(
         save(figure, folder / "plots" / f"{name}.png") for name, figure in figures.items() if figure
     ]
     captions = _CAPTIONS | ({"training": _BACKUP_TRAINING} if cbf.is_steering_only else {})
-    page = _render(
+    page = render(
         "report.html",
         problem=problem,
         result=result,
@@ -147,13 +145,8 @@ def notebook_card(folder: Path, result: dict[str, Any]) -> str:
     """The summary and the picture of the safe set, as a piece of HTML."""
     path = folder / "plots" / ("safe_set.png" if result["safe_set"] else "room.png")
     picture = _encoded(path) if path.exists() else None
-    return _render("card.html", lines=describe_result(result), folder=folder, picture=picture)
+    return render("card.html", lines=describe_result(result), folder=folder, picture=picture)
 
 
 def _encoded(picture: Path) -> str:
     return base64.b64encode(picture.read_bytes()).decode()
-
-
-def _render(name: str, **values: Any) -> str:
-    text = (files("frtcbf.report") / "templates" / name).read_text(encoding="utf-8")
-    return jinja2.Template(text, autoescape=True, undefined=jinja2.StrictUndefined).render(values)

@@ -76,8 +76,8 @@ def new_folder(label: str, prefix: str = "") -> Path:
 
 def refuse_overwrite(*paths: Path, key: str) -> None:
     for path in paths:
-        if path.exists():
-            raise InputError(f"{path} exists and is never overwritten; choose another folder", key)
+        if os.path.lexists(path):
+            raise InputError(f"{path} exists and is never overwritten; choose another", key)
 
 
 def require_writable(folder: Path) -> None:

@@ -1,0 +1,119 @@
+"""Known numbers come back from simulated logs, and what logs cannot show is said."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import changed, command
+from plants import CART, PENDULUM, record, save
+
+import frtcbf
+from frtcbf.logs.prices import _reaches
+
+PROBLEM = frtcbf.Problem(CART.problem)
+
+
+def calibrated(log, problem=PROBLEM, fit=("mass", "drag"), columns=None):
+    return frtcbf.fit_logs(problem, save(log, Path("log.csv")), columns, fit)
+
+
+def test_the_command_finds_the_numbers_of_an_unstable_plant_in_closed_loop():
+    Path("guess.yaml").write_text(frtcbf.Problem(PENDULUM.problem).to_yaml())
+    for seed in range(3):
+        save(record(PENDULUM, 10, seed), f"{seed}.csv")
+    words = "calibrate", "guess.yaml", "logs=[0.csv,1.csv]", "fit=[gravity,gain]", "out=found.yaml"
+    assert "no proof about the next" in command(*words).out
+    found = frtcbf.Problem.from_file("found.yaml")
+    values = {name: float(each) for name, each in found.to_dict()["system"]["parameters"].items()}
+    assert values == pytest.approx(PENDULUM.parameters, rel=0.05)
+    assert found.loop.delay == pytest.approx([PENDULUM.delay] * 2, abs=0.005)
+    shares = (
+        np.r_[found.loop.error, found.disturbances.high] / np.r_[PENDULUM.errors, PENDULUM.pushes]
+    )
+    assert 1 <= shares.min() <= shares.max() < 1.5
+    assert frtcbf.check_logs(found, ["0.csv", "1.csv", "2.csv"]).ok
+    assert Path("found_report.html").read_text().count("data:image/png") == 3
+    before = Path("found.yaml").read_text()
+    assert "never overwritten" in command(*words, expect=2).err
+    assert Path("found.yaml").read_text() == before
+
+
+def test_what_a_robot_at_rest_cannot_show_keeps_its_guess():
+    still = CART._replace(pilot=lambda y, r: (0.0,), pushes=(0.0,))
+    dynamics = {"position": "speed", "speed": "force*(1 + push)/mass - drag*speed"}
+    problem = changed(PROBLEM, system__dynamics=dynamics, loop__delay=0.06)
+    found = calibrated(record(still, 6), problem, ["mass"])
+    assert [each.error for each in found.estimates.values()] == [None, None]
+    assert found.problem.loop.delay == (0.06, 0.06)
+    assert found.problem.disturbances.high[0] >= 1
+    assert all(
+        each in " ".join(found.remarks) for each in ("never excite mass", "not have shown push")
+    )
+
+
+def test_of_two_parameters_that_only_count_together_one_is_fitted():
+    dynamics = {"position": "speed", "speed": "(gear*share*force - 3*speed + push)/8"}
+    problem = changed(
+        PROBLEM, system__dynamics=dynamics, system__parameters={"gear": 2, "share": 0.8}
+    )
+    gear, share, _ = calibrated(record(CART, 10), problem, ["gear", "share"]).estimates.values()
+    assert gear.value * share.value == pytest.approx(1, rel=0.05)
+    assert [gear.error, share.error].count(None) == 1
+
+
+def test_the_margin_follows_what_held_out_logs_need():
+    paths = [
+        save(record(CART._replace(errors=(0.02, size)), 6, k), f"{k}.csv")
+        for k, size in enumerate([0.05, 0.05, 0.15])
+    ]
+    found = frtcbf.fit_logs(PROBLEM, paths, fit=["mass", "drag"])
+    assert found.held_out[2] > 2 > max(found.held_out[:2])
+    assert found.margin == pytest.approx(np.maximum(found.held_out, 1).mean())
+    assert found.problem.loop.error[1] == pytest.approx(0.15 * found.margin, rel=0.1)
+
+
+def test_only_a_truth_shows_a_steady_bias_and_a_lopsided_disturbance_keeps_its_side():
+    log = record(CART._replace(f=lambda x, u, d: CART.f(x, u, d + 4)), 12)
+    log["position"] += 0.1
+    problem = changed(
+        PROBLEM,
+        system__disturbances__push=[0, 3],
+        system__parameters=CART.parameters,
+        loop__delay=[0.035, 0.045],
+    )
+    found = calibrated(log, problem, [], {"truth": {"position": "true_position"}}).problem
+    assert 0.12 < found.loop.error[0] < 0.2
+    assert found.disturbances.low[0] > 1.5
+    assert 5 < found.disturbances.high[0] < 6.5
+    assert found.loop.jitter == pytest.approx(0.01, abs=2e-6)
+
+
+def test_quick_gusts_cannot_be_told_from_errors():
+    found = calibrated(record(CART._replace(pushes=(3.0,)), 12, gust_seconds=0.02))
+    assert any("cannot tell error from disturbance" in each for each in found.remarks)
+
+
+def test_a_regulators_reach_is_the_sum_of_its_impulse_response():
+    """With x+ = x + 0.5 u + d and u = -(x + e), x reaches e + 2 d, and is seen up to e farther."""
+    (found,) = _reaches(np.eye(1), 0.5 * np.eye(1), np.eye(1), np.ones((1, 1, 1)))
+    assert found == pytest.approx(np.array([[2, 2], [2, 2]]), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["logs=a.csv", "out=b.yaml", "fit=[mas]"], "did you mean 'mass'"),
+        (["logs=a.csv"], "out: is missing"),
+        (["out=b.yaml"], "logs: is missing"),
+        (["logs=none.csv", "out=b.yaml"], "cannot read none.csv"),
+        (["logs=a.csv", "out=a.yaml"], "never overwritten"),
+        (["logs=a.csv", "out=b.yaml", "~loop"], "loop: is missing"),
+        (["logs=a.csv", "out=b.yaml", "columns=flipped.yaml"], "opposite sign"),
+    ],
+)
+def test_bad_input_writes_nothing(words, message):
+    Path("a.yaml").write_text(PROBLEM.to_yaml())
+    Path("flipped.yaml").write_text("states: {speed: -speed}")
+    save(record(CART, 10), "a.csv")
+    assert message in command("calibrate", "a.yaml", *words, expect=2).err
+    assert len(list(Path().iterdir())) == 3
