@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,8 +16,16 @@ from frtcbf.problem.problem import Problem
 from frtcbf.support.errors import InputError
 
 TRUTH_SHARE = 0.1  # A reference is taken to be ten times as good as the sensor that it judges.
-FINEST = 1e-6  # No bound counts as less than this share of its variable's range.
+_FINEST = 2e-5  # The model's steps are integrated to about this share of a state's span.
+_NOTHING = 1e-6  # This stands in for a span or a disturbance of 0, so that a bound can be a unit.
 _MOST_ROUND = 3
+
+
+def finest(problem: Problem, stretches: Sequence[Stretch]) -> np.ndarray:
+    """No bound counts as less. It goes by the logs, since a domain may be as good as endless."""
+    spans = np.max([np.ptp(each.filled(), axis=0) for each in stretches], 0)
+    errors = np.where(spans > 0, _FINEST * np.minimum(spans, problem.domain.width), _NOTHING)
+    return np.r_[errors, _NOTHING * ranges(problem)[len(spans) :]]
 
 
 @dataclass(frozen=True)
@@ -28,7 +37,7 @@ class Bounds:
     is_round: bool = False
 
     @classmethod
-    def of(cls, problem: Problem) -> Bounds:
+    def of(cls, problem: Problem, stretches: Sequence[Stretch]) -> Bounds:
         assert problem.loop is not None
         pushes = problem.disturbances
         if pushes.is_round and len(pushes) > _MOST_ROUND:
@@ -36,7 +45,7 @@ class Bounds:
                 f"logs take an ellipsoid of at most {_MOST_ROUND} disturbances; make it a box",
                 "system.disturbance_set",
             )
-        sizes = np.maximum(np.r_[problem.loop.error, pushes.half], FINEST * ranges(problem))
+        sizes = np.maximum(np.r_[problem.loop.error, pushes.half], finest(problem, stretches))
         return cls(sizes, np.array(pushes.middle), pushes.is_round)
 
     @property

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,22 +15,17 @@ from frtcbf.logs.fitting import Fit, Unknowns, fit
 from frtcbf.logs.log import Log, Stretch
 from frtcbf.logs.mistakes import likely_mistake
 from frtcbf.logs.prices import hover
+from frtcbf.logs.remarks import Estimate, on_bounds, on_estimates
 from frtcbf.logs.replay import Account, Replay
 from frtcbf.problem.problem import Problem
+from frtcbf.problem.symbolic_dynamics import SymbolicDynamics
 from frtcbf.support.errors import InputError
 from frtcbf.support.progress_bars import progress_bar
 
-# Simulated logs of two minutes showed about 0.85 of a bound at whose edge the noise is rare.
+# A log seldom reaches a bound's very edge. Simulated ones fell short by up to half of this margin.
 LEAST_MARGIN = 1.15
 _CHUNK, _CHUNKS = 2000, 20  # The regression takes so many rows at a time, from where most happens.
-_VAGUE = 0.05  # A standard error above this share of a value is remarked on.
-_OPEN = 1.5  # So is a bound that moves by this factor as the prices sway.
-
-
-class Estimate(NamedTuple):
-    guess: float
-    value: float
-    error: float | None  # It is a standard error, or None if the logs leave the value open.
+_OPERATIONS = 4000  # A large model gets fewer chunks, so that they have about so many in all.
 
 
 @dataclass
@@ -81,9 +75,9 @@ def calibrate(
         for name, (guess, value, error) in zip([*names, "loop.delay"], numbers, strict=True)
     }
     replayed = Replay(found, accounts)
-    remarks = [*_on_estimates(estimates, unknowns), *_on_bounds(replayed, sized, raised)]
+    remarks = [*on_estimates(estimates, unknowns), *on_bounds(replayed, sized, raised)]
     flows = unknowns.flows(values, [each.explanations[0].stretch for each in accounts])
-    reaches = hover(flows, replayed.extent, Bounds.of(found).sizes)
+    reaches = hover(flows, replayed.extent, bounds.sizes * raised)
     held = {} if reaches is None else dict(zip(found.domain.names, reaches.tolist(), strict=True))
     return Calibration(found, estimates, margin, sized.held_out, held, remarks, replayed)
 
@@ -96,7 +90,9 @@ def _liveliest(problem: Problem, logs: Sequence[Log], delay: float) -> list[Stre
         for rows in np.array_split(np.arange(len(each)), -(-len(each) // _CHUNK))
     ]
     spreads = np.array([np.c_[each.filled(), each.sent(each.time)].std(0) for each in chunks])
-    return [chunks[each] for each in sizing.foremost(spreads, _CHUNKS)]
+    assert isinstance(problem.dynamics, SymbolicDynamics)
+    count = np.clip(_OPERATIONS // (problem.dynamics.program.operations + 1), 2, _CHUNKS)
+    return [chunks[each] for each in sizing.foremost(spreads, count)]
 
 
 def _accounts(
@@ -142,48 +138,3 @@ def _interval(middle: float, half: float) -> list[float]:
         _rounded(middle - half, digits, ROUND_FLOOR),
         _rounded(middle + half, digits, ROUND_CEILING),
     ]
-
-
-def _on_estimates(estimates: dict[str, Estimate], unknowns: Unknowns) -> Iterator[str]:
-    for (name, (_, value, error)), least in zip(
-        estimates.items(), [0.0] * len(unknowns.names) + [unknowns.scales[-1] / _VAGUE], strict=True
-    ):
-        if error is None:
-            yield (
-                f"The logs never excite {name}, or only together with another parameter, so it "
-                "keeps its guess. Record with controls that vary more, or fit fewer."
-            )
-        elif error > _VAGUE * max(abs(value), least):
-            yield f"The logs hardly excite {name}: it is {value:.3g} only to about ±{error:.2g}."
-    if estimates["loop.delay"].value > 0.99 * unknowns.limits[1, -1]:
-        yield "The delay is the longest that was looked for. Give a nearer guess in loop.delay."
-
-
-def _on_bounds(replayed: Replay, sized: sizing.Sizing, raised: np.ndarray) -> Iterator[str]:
-    problem = replayed.problem
-    assert problem.loop is not None
-    states, pushes = np.array(problem.domain.names), np.array(problem.disturbances.names, str)
-    names = np.r_[[f"the error of {each}" for each in states], pushes]
-    if sized.is_unseen.any():
-        yield (
-            f"The logs could not have shown {', '.join(pushes[sized.is_unseen])}, so the bounds "
-            "there are no less than you gave. Record where that acts."
-        )
-    if (is_open := sized.spans[1] > _OPEN * sized.spans[0])[len(states) :].any():
-        spans = (
-            f"{name} {low:.2g} to {high:.2g}"
-            for name, (low, high) in zip(names[is_open], sized.spans.T[is_open], strict=True)
-        )
-        yield (
-            "The logs cannot tell error from disturbance. Other bounds explain them too, before "
-            f"the margin: {'; '.join(spans)}. A `truth` for those states would narrow that."
-        )
-    if (raised > 1).any():
-        yield f"Other rows needed more of {', '.join(names[raised > 1])}, which was added."
-    if not sized.held_out:
-        yield "The logs are too short to hold any part out, so the margin is only the least one."
-    if (is_wide := np.array(problem.loop.error) > replayed.extent.half.numpy() / 2).any():
-        yield (
-            f"The error of {', '.join(states[is_wide])} leaves a shield little room. Likely the "
-            "model lacks a term or a disturbance, or `keep` should leave out a fault."
-        )

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.optimize import least_squares
 
-from frtcbf.logs.bounds import FINEST
+from frtcbf.logs.bounds import finest
 from frtcbf.logs.flow import Flow, Trajectory, ranges
 from frtcbf.logs.log import Stretch
 from frtcbf.logs.smoothing import Noise
@@ -24,6 +24,9 @@ _SCANS = 2  # The delay is scanned with the guesses, and again with fitted param
 _DELAYS = 25
 _NOISE_ROUNDS = 8
 _LAGS = 10
+# Noise counts as at least this share of a state's usual step. With none, the misfit has a narrow
+# dip at each delay of whole rows, and the search stays in the first.
+_SMOOTH = 0.1
 _PRIOR = 10.0  # A guess is taken to be right to so many times its size, which settles ties alone.
 _SHIFT = 100.0  # SciPy's differences are relative, so its variables are kept this far from 0.
 
@@ -149,6 +152,9 @@ class _Regression:
         problem, random = self.unknowns.problem, np.random.default_rng(0)
         flows = self.unknowns.flows(values, self.stretches)
         pairs = [(flow, flow.slopes(flow.first_guess())) for flow in flows]
+        steps = np.concatenate([np.diff(each.filled(), axis=0) for each in self.stretches])
+        least = np.r_[_SMOOTH * abs(steps).mean(0), np.zeros(len(problem.disturbances))]
+        least = np.maximum(least, finest(problem, self.stretches))
         for _ in range(_NOISE_ROUNDS):
             squares = np.full((2, len(sizes)), 1e-300)
             for flow, slopes in pairs:
@@ -162,6 +168,6 @@ class _Regression:
                     states, inputs = noise.causes(misfit)
                     total += np.r_[(states**2 * is_known).sum(0), (inputs**2).sum(0)][: len(sizes)]
             sizes = sizes * np.sqrt(squares[0] / squares[1]).clip(0.1, 10)
-            sizes = np.maximum(sizes, FINEST * ranges(problem))
+            sizes = np.maximum(sizes, least)
         self.noises = [Noise(*each, sizes) for each in pairs]
         return sizes

@@ -122,7 +122,7 @@ def replay(problem: Problem, logs: Sequence[Log], shield: Shield | None, progres
     rows = sum(len(each) for stretches in every for each in stretches)
     with progress_bar("rows explained", rows, progress) as bar:
         for log, stretches in zip(logs, every, strict=True):
-            explain = Explainer(problem, Bounds.of(problem), bar.update)
+            explain = Explainer(problem, Bounds.of(problem, stretches), bar.update)
             accounts.append(account := Account(log.name, list(map(explain, stretches))))
             account.mistake = likely_mistake(problem, log) if account.failures else None
     if shield is not None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from frtcbf.logs.bounds import FINEST, Bounds
+from frtcbf.logs.bounds import Bounds, finest
 from frtcbf.logs.explanation import reference
 from frtcbf.logs.fitting import Fit, Unknowns
 from frtcbf.logs.flow import ranges
@@ -25,6 +25,7 @@ _KNOTS, _OVERLAP = 80, 16  # of a window
 _MOST_UNKNOWNS = 24_000  # A program with so many at its knots takes about ten seconds.
 _MOST_ROWS = 10  # Rather than leave windows out, so many rows may share a knot.
 _LEAST_PUSH = 1e-3  # of its given range
+_LEAST_UNIT = 30  # A program's unit is at least so many of the least bound, to keep it well scaled.
 _FIXED = np.zeros((2, 0))
 _SEEN = 2.0  # A disturbance shows once it has moved a state by so many of its errors.
 # A disturbance can hide in a larger error, as half of a known slip did in simulated logs, and then
@@ -73,19 +74,17 @@ class _Sizer:
 
     def __init__(self, unknowns: Unknowns, fitted: Fit, logs: Sequence[Sequence[Stretch]]) -> None:
         problem, self.unknowns, self.fitted = unknowns.problem, unknowns, fitted
-        self.given, self.extent, self.values = (
-            Bounds.of(problem),
-            Extent(problem),
-            fitted.values.copy(),
-        )
-        given, count, self.is_varied = self.given, len(problem.domain), fitted.errors > 0
+        self.extent, self.values = Extent(problem), fitted.values.copy()
         self.rows, cuts, folds = _cut(unknowns, logs)
+        self.given = given = Bounds.of(problem, cuts)
+        count, self.is_varied = len(problem.domain), fitted.errors > 0
         flows = unknowns.flows(fitted.values, cuts)
         needs = np.array([given.usage(f.stretch, smooth(f, fitted.noise)).max(0) for f in flows])
         chosen = foremost(needs, max(_MOST_UNKNOWNS // (_KNOTS * len(given.sizes)), _FOLDS))
         self.cuts, self.folds = [cuts[each] for each in chosen], folds[chosen]
-        self.least = np.r_[FINEST * ranges(problem)[:count], _LEAST_PUSH * ranges(problem)[count:]]
-        sizes = np.maximum(needs.max(0) * given.sizes, _LEAST_PUSH * ranges(problem))
+        self.least = finest(problem, [each for log in logs for each in log])
+        self.least[count:] = _LEAST_PUSH * ranges(problem)[count:]
+        sizes = np.maximum(needs.max(0) * given.sizes, _LEAST_UNIT * self.least)
         groups = np.arange(len(sizes))
         if given.is_round:
             sizes[count:], groups[count:] = (
@@ -105,7 +104,7 @@ class _Sizer:
     def move_parameters(self, discount: float) -> bool:
         """The model is linearised, and priced, at the numbers so far. True if they have settled."""
         windows, units = self.windows(True), self.fitted.errors[self.is_varied]
-        self.is_unseen = _effects(windows, self.bounds, self.given) < _SEEN
+        self.is_unseen = (_effects(windows, self.bounds, self.given) < _SEEN) | (len(windows) < 2)
         flows = self.unknowns.flows(self.values, self.cuts)
         self.prices = prices(flows, self.extent, self.bounds.sizes)
         limits = (self.unknowns.limits - self.values)[:, self.is_varied] / units

@@ -33,7 +33,8 @@ def _draw(axes: Axes, label: str, time: np.ndarray, values: np.ndarray) -> None:
 
 def log_figure(problem: Problem, account: Account) -> Figure:
     """A state has a row of two panels. The disturbances and the controls follow."""
-    domain, bounds, pushes = problem.domain, Bounds.of(problem), problem.disturbances
+    domain, pushes = problem.domain, problem.disturbances
+    bounds = Bounds.of(problem, [each.stretch for each in account.explanations])
     titles = [title for name in domain.names for title in (name, f"log less path: {name}")]
     titles += [*pushes.names, *problem.controls.names]
     figure, every = panels(len(titles), 5.2, 1.55, 2)

@@ -38,6 +38,14 @@ def test_the_command_finds_the_numbers_of_an_unstable_plant_in_closed_loop():
     assert Path("found.yaml").read_text() == before
 
 
+def test_a_log_without_noise_gives_its_numbers():
+    found = calibrated(record(CART._replace(errors=(0, 0), pushes=(0,)), 8))
+    assert [each.value for each in found.estimates.values()] == pytest.approx(
+        [8, 3, 0.04], rel=0.01
+    )
+    assert max(*found.problem.loop.error, *found.problem.disturbances.high) < 0.01
+
+
 def test_what_a_robot_at_rest_cannot_show_keeps_its_guess():
     still = CART._replace(pilot=lambda y, r: (0.0,), pushes=(0.0,))
     dynamics = {"position": "speed", "speed": "force*(1 + push)/mass - drag*speed"}
@@ -91,6 +99,7 @@ def test_only_a_truth_shows_a_steady_bias_and_a_lopsided_disturbance_keeps_its_s
 def test_quick_gusts_cannot_be_told_from_errors():
     found = calibrated(record(CART._replace(pushes=(3.0,)), 12, gust_seconds=0.02))
     assert any("cannot tell error from disturbance" in each for each in found.remarks)
+    assert any("steady bias of position." in each for each in found.remarks)
 
 
 def test_a_regulators_reach_is_the_sum_of_its_impulse_response():

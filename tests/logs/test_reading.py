@@ -114,6 +114,15 @@ def test_a_blank_is_no_measurement_and_holds_a_control():
     assert part.sent(np.array([0.11])) == 1.5
 
 
+def test_topics_that_come_in_bursts_have_lost_no_row():
+    cells = [row.split(",") for row in ROWS]
+    lines = [
+        line for t, p, s, f in cells for line in (f"{t},{p},,{f}", f"{t}001,,{s},", f"{t}002,,,{f}")
+    ]
+    (part,) = read([HEAD, *lines]).parts
+    assert (len(part), (part.commands.earliest == part.commands.time).all()) == (60, True)
+
+
 @given(st.floats(-2.5, 2.5), st.floats(-20, 20))
 def test_an_angle_that_wraps_is_unwound(step, start):
     heading, log = start + step * np.arange(20), record(ROVER, 1)

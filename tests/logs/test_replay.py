@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from exact import braking
-from helpers import command
+from helpers import changed, command
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from plants import CART, PENDULUM, PLANTS, ROVER, advance, record, save, true_problem
@@ -86,6 +86,13 @@ def test_a_drift_that_no_one_window_shows_is_not_explained():
 def test_an_unstable_plant_with_no_disturbance_explains_its_log():
     calm = PENDULUM._replace(pushes=(0.0,))
     assert check(true_problem(calm), record(calm, 30)).ok
+
+
+def test_exact_sensors_are_explained_and_an_endless_domain_excuses_nothing():
+    exact = ROVER._replace(errors=(0,) * 5)
+    assert check(true_problem(exact), record(exact, 20)).ok
+    endless = changed(drifter(0, 0), system__states__x=[-1e9, 1e9])
+    assert not check(endless, {"time": TIME, "x": 0.01 * np.sin(TIME), "u": 0 * TIME}).ok
 
 
 def test_the_path_keeps_to_the_truth():
