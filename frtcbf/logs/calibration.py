@@ -56,7 +56,7 @@ def calibrate(
     values = np.array([_rounded(each, 4) for each in sized.values])
     values = np.where(fitted.errors > 0, values, unknowns.guesses)
     # The bounds cover the hardest fold already, so the next log is taken to be a usual one.
-    margin = max(LEAST_MARGIN, float(np.mean(np.maximum(sized.held_out or [1.0], 1))))
+    margin = max(LEAST_MARGIN, float(np.median(sized.held_out or [1.0])))
     bounds = sized.bounds.times(margin)
     accounts = _accounts(_written(unknowns, fitted, values, bounds), logs, bounds, progress)
     # The windows that no program saw are held out too, and each bound is raised to what they need.

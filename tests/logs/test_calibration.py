@@ -76,7 +76,8 @@ def test_the_margin_follows_what_held_out_logs_need():
     ]
     found = frtcbf.fit_logs(PROBLEM, paths, fit=["mass", "drag"])
     assert found.held_out[2] > 2 > max(found.held_out[:2])
-    assert found.margin == pytest.approx(np.maximum(found.held_out, 1).mean())
+    assert found.margin == pytest.approx(sorted(found.held_out)[1])
+    assert found.margin > 1.2
     assert found.problem.loop.error[1] == pytest.approx(0.15 * found.margin, rel=0.1)
 
 
