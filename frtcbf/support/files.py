@@ -77,7 +77,8 @@ def new_folder(label: str, prefix: str = "") -> Path:
 def refuse_overwrite(*paths: Path, key: str) -> None:
     for path in paths:
         if os.path.lexists(path):
-            raise InputError(f"{path} exists and is never overwritten; choose another", key)
+            fix = "choose another folder or name"
+            raise InputError(f"{path} exists and is never overwritten; {fix}", key)
 
 
 def require_writable(folder: Path) -> None:

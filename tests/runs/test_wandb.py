@@ -4,6 +4,7 @@ import contextlib
 import csv
 import json
 import os
+import re
 import shlex
 import socket
 import sys
@@ -128,8 +129,10 @@ def test_wandb_gets_no_host_path_or_command_line(trained):
     for entry in (each for record in records for each in record.artifact.manifest.contents):
         entry.ClearField("local_path")  # the client reads the file from there, and does not send it
     text = "".join(map(str, records))
-    for private in (socket.gethostname(), str(trained().parent), sys.prefix, "run_dir="):
+    for private in (str(trained().parent), sys.prefix, "run_dir="):
         assert private not in text
+    # A short name may lie by chance within a random identifier.
+    assert not re.search(rf"\b{re.escape(socket.gethostname())}\b", text)
 
 
 @pytest.mark.slow
