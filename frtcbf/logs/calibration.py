@@ -103,9 +103,7 @@ def _accounts(
     rows = sum(len(each) for stretches in every for each in stretches)
     with progress_bar("rows explained", rows, progress) as bar:
         return [
-            Account(
-                log.name, list(map(Explainer(problem, bounds, bar.update, grows=True), stretches))
-            )
+            Account(log, list(map(Explainer(problem, bounds, bar.update, grows=True), stretches)))
             for log, stretches in zip(logs, every, strict=True)
         ]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -63,6 +64,7 @@ class Stretch:
 class Log:
     name: str
     parts: tuple[Stretch, ...]
+    rows: int  # So many have a measurement and meet `keep`, whether in a part or not.
 
     def stretches(self, delay: float) -> list[Stretch]:
         """Without the first rows after a gap, in which controls from before it still act."""
@@ -78,14 +80,16 @@ class Log:
 def read_log(path: Path, problem: Problem, columns: Columns) -> Log:
     try:
         table = (read_bag if is_bag(path) else read_csv)(path, columns)
-        return Log(str(path), tuple(_stretches(table, problem, columns)))
+        return Log(str(path), *_stretches(table, problem, columns))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from error
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 
 
-def _stretches(table: dict[str, np.ndarray], problem: Problem, columns: Columns) -> list[Stretch]:
+def _stretches(
+    table: dict[str, np.ndarray], problem: Problem, columns: Columns
+) -> tuple[tuple[Stretch, ...], int]:
     assert problem.loop is not None
     if len(next(iter(table.values()))) < FEWEST_ROWS:
         raise InputError(f"it has under {FEWEST_ROWS} rows of numbers")
@@ -104,12 +108,10 @@ def _stretches(table: dict[str, np.ndarray], problem: Problem, columns: Columns)
     is_kept = held(values.get("keep", np.ones(len(time)))) > 0
     if not is_kept.any():
         raise InputError(f"no row has {columns.texts['keep']}; check its units", "keep")
-    found, has_state = [], np.isfinite(measured).any(1)
-    for commands in _commands(time, controls, problem.loop.dt):
-        end = commands.time[-1] + _period(commands.time)
-        rows = np.arange(time.searchsorted(commands.time[0]), time.searchsorted(end))
+    found, is_used = [], is_kept & np.isfinite(np.c_[measured, truth]).any(1)
+    for rows, commands in _between_gaps(time, controls, problem.loop.dt):
         for run in np.split(rows, np.flatnonzero(np.diff(is_kept[rows])) + 1):
-            run = run[is_kept[run] & (has_state[run] | np.isfinite(truth[run]).any(1))]
+            run = run[is_used[run]]
             if len(run) >= FEWEST_ROWS and np.isfinite(measured[run]).any(0).all():
                 found.append(
                     _unwound(Stretch(time[run], measured[run], truth[run], commands), problem)
@@ -119,7 +121,7 @@ def _stretches(table: dict[str, np.ndarray], problem: Problem, columns: Columns)
             f"it has no {FEWEST_ROWS} rows together with states and controls; check its gaps and "
             "any `keep`"
         )
-    return found
+    return tuple(found), int(is_used.sum())
 
 
 def usual_step(time: np.ndarray) -> float:
@@ -161,16 +163,19 @@ def _in_order(
     return stamps, merged
 
 
-def _commands(time: np.ndarray, controls: np.ndarray, dt: float) -> list[Commands]:
-    """One for each part between long gaps."""
+def _between_gaps(
+    time: np.ndarray, controls: np.ndarray, dt: float
+) -> Iterator[tuple[np.ndarray, Commands]]:
+    """The rows of each part from its first control on. A control is held while other rows come."""
     values = np.stack([held(column) for column in controls.T], 1)
-    rows = np.flatnonzero(np.isfinite(controls).any(1) & np.isfinite(values).all(1))
-    time, values, step = time[rows], values[rows], _period(time[rows])
-    steps = np.diff(time, prepend=time[:1])
-    is_gap = steps > _GAP * step + dt
-    earliest = np.where((steps > _MISSED * step) & ~is_gap, time - steps + step, time)
-    parts = (np.split(each, np.flatnonzero(is_gap)) for each in (earliest, time, values))
-    return [Commands(*each) for each in zip(*parts, strict=True) if len(each[0])]
+    is_sent = np.isfinite(controls).any(1) & np.isfinite(values).all(1)
+    steps, period, sending = np.diff(time, prepend=time[0]), _period(time), _period(time[is_sent])
+    for rows in np.split(np.arange(len(time)), np.flatnonzero(steps > _GAP * period + dt)):
+        if len(sent := rows[is_sent[rows]]):
+            waits = np.diff(time[sent], prepend=time[sent[0]])
+            is_lost = (waits > _MISSED * sending) & (steps[sent] > _MISSED * period)
+            doubts = is_lost * np.minimum(waits - sending, steps[sent] - period)
+            yield rows[rows >= sent[0]], Commands(time[sent] - doubts, time[sent], values[sent])
 
 
 def _unwound(stretch: Stretch, problem: Problem) -> Stretch:

@@ -26,7 +26,7 @@ FORMAT_VERSION = 1
 class Account:
     """What was found of one log. Each list has an entry for each of its stretches."""
 
-    name: str
+    log: Log
     explanations: list[Explanation]
     shadows: list[Shadow] = field(default_factory=list)
     mistake: str | None = None
@@ -92,8 +92,9 @@ class Replay:
             for each in one.interventions
         ]
         return {
-            "log": account.name,
-            "rows": sum(len(each.stretch) for each in account.explanations),
+            "log": account.log.name,
+            "rows": (rows := sum(len(each.stretch) for each in account.explanations)),
+            "left_out": account.log.rows - rows,
             "seconds": float(sum(np.ptp(each.stretch.time) for each in account.explanations)),
             "explained": account.factor <= TOLERANCE,
             "factor": account.factor,
@@ -123,7 +124,7 @@ def replay(problem: Problem, logs: Sequence[Log], shield: Shield | None, progres
     with progress_bar("rows explained", rows, progress) as bar:
         for log, stretches in zip(logs, every, strict=True):
             explain = Explainer(problem, Bounds.of(problem, stretches), bar.update)
-            accounts.append(account := Account(log.name, list(map(explain, stretches))))
+            accounts.append(account := Account(log, list(map(explain, stretches))))
             account.mistake = likely_mistake(problem, log) if account.failures else None
     if shield is not None:
         with progress_bar("rows shown to the shield", rows, progress) as bar:

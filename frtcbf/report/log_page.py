@@ -22,5 +22,7 @@ def log_page(replay: Replay, lines: Lines) -> str:
         evidence=EVIDENCE,
         lines=[line for line in lines if line[1] != EVIDENCE],
         visited=visited,
-        pictures=[(each.name, picture) for each, picture in zip(hardest, pictures, strict=True)],
+        pictures=[
+            (each.log.name, picture) for each, picture in zip(hardest, pictures, strict=True)
+        ],
     )

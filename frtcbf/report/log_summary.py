@@ -29,7 +29,18 @@ def _closing(result: dict[str, Any]) -> Lines:
         f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in result["visited"].items()
     )
     share = f"{100 * result['share_of_constraint']:.2g}%".replace("1e+02", "100")
-    return [("visited", f"{ranges}; that box holds {share} of X"), ("mind", EVIDENCE)]
+    count = sum(each["left_out"] for each in result["logs"])
+    left = [
+        (
+            "left out",
+            f"{count} rows at a start or between gaps, where the acting control is not known",
+        )
+    ]
+    return [
+        *left * bool(count),
+        ("visited", f"{ranges}; that box holds {share} of X"),
+        ("mind", EVIDENCE),
+    ]
 
 
 def _of_log(log: dict[str, Any]) -> str:

@@ -133,7 +133,7 @@ def test_a_problem_file_in_the_run_folder_is_left_alone(tmp_path):
 )
 def test_no_command_replaces_a_users_own_file(name, words):
     Path(name).write_text("mine")
-    assert "never overwritten" in command(*words, expect=2).err
+    assert "choose another folder" in command(*words, expect=2).err
     assert [(path.name, path.read_text()) for path in Path().iterdir()] == [(name, "mine")]
 
 

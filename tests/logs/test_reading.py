@@ -114,6 +114,16 @@ def test_a_blank_is_no_measurement_and_holds_a_control():
     assert part.sent(np.array([0.11])) == 1.5
 
 
+def test_a_control_that_is_logged_only_when_it_changes_is_held_to_the_end():
+    rows = [
+        row if k in (2, 3, 4, 17) else row.rpartition(",")[0] + "," for k, row in enumerate(ROWS)
+    ]
+    (part,) = (log := read([HEAD, *rows])).parts
+    assert (len(part), log.rows) == (28, 30)
+    assert np.array_equal(part.commands.earliest, part.commands.time)
+    assert part.sent(np.array([0.3, 0.58])).ravel().tolist() == [1.5, 2.5]
+
+
 def test_topics_that_come_in_bursts_have_lost_no_row():
     cells = [row.split(",") for row in ROWS]
     lines = [
