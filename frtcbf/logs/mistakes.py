@@ -125,7 +125,9 @@ class _Table:
             for columns, factor in ties
             if (len(columns), factor) == (len(ties[0][0]), ties[0][1])
         ]
-        names = ", or else ".join(
-            " and ".join(self.names[each] for each in columns) for columns in fewest
+        names = ", or else for ".join(
+            ", ".join(self.names[each] for each in columns) for columns in fewest
         )
-        return f"it fits the model far better if {names} is taken to have {_FIXES[ties[0][1]]}"
+        return (
+            f"it likely has {_FIXES[ties[0][1]]} for {names}; the model fits far better otherwise"
+        )

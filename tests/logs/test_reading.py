@@ -193,12 +193,16 @@ def test_a_folder_that_is_no_bag_is_refused():
     [
         (CART, {}, None),
         (ROVER, {}, None),
-        (CART, {"force": -1}, "if force is taken to have the opposite sign"),
-        (CART, {"position": 1000}, "if position is .* 1,000 times too small"),
+        (CART, {"force": -1}, "the opposite sign for force;"),
+        (CART, {"position": 1000}, "1,000 times too small for position;"),
         (CART, {"position": 7}, "position runs from"),
         (ROVER, {"heading": 180 / math.pi}, "heading"),
-        (ROVER, {"w": 180 / math.pi, "w_command": 180 / math.pi}, "w and w_command .* degrees"),
-        (ROVER, {"y": -1}, "if y is .* opposite sign"),
+        (
+            ROVER,
+            {"w": 180 / math.pi, "w_command": 180 / math.pi},
+            "degrees in place of radians for w, w_command;",
+        ),
+        (ROVER, {"y": -1}, "opposite sign for y;"),
     ],
 )
 def test_a_wrong_unit_or_sign_is_named(plant, factors, words):
