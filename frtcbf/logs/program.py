@@ -15,8 +15,8 @@ _SEAM = (
     0.002  # A given start is kept to this share of the errors, or an unstable plant has no path.
 )
 _FARTHEST = 100  # With no limit on a change, the simplex method strays through singular bases.
-# Presolve would multiply the steps of a fast mode out, and Devex is a third quicker here.
-_OPTIONS = {"presolve": False, "simplex_dual_edge_weight_strategy": "devex"}
+# Devex is a third quicker. Now and then a method meets a singular basis that the next does not.
+_METHODS = ("highs-ds", "devex"), ("highs-ds", "steepest"), ("highs-ipm", None)
 
 
 class _Rows(NamedTuple):
@@ -89,9 +89,10 @@ class _Block:
 
 
 def _solve(costs: np.ndarray, uses: Any, room: Any, motion: Any, defects: Any, limits: Any) -> Any:
-    """Now and then the simplex method meets a singular basis, which an interior point has not."""
-    for method in ("highs-ds", "highs-ipm"):
-        found = linprog(costs, uses, room, motion, defects, limits.T, method, options=_OPTIONS)
+    """Presolve is off, since it would multiply the steps of a fast mode out."""
+    for method, pricing in _METHODS:
+        options = {"presolve": False, "simplex_dual_edge_weight_strategy": pricing}
+        found = linprog(costs, uses, room, motion, defects, limits.T, method, options=options)
         if found.success:
             return found
     raise FrtcbfError(
@@ -154,7 +155,7 @@ def nearest(window: Window, bounds: Bounds, least: float, start: np.ndarray | No
         limits[:, : len(errors)] = (start - window.path.states[0]) / errors + [[-_SEAM], [_SEAM]]
     # A change is a rise less a fall, each at a cost. The factor outweighs them all.
     found = _solve(
-        np.r_[np.ones(2 * limits.shape[1]), _FARTHEST * limits.shape[1]],
+        np.r_[np.full(2 * limits.shape[1], 1 / limits.shape[1]), _FARTHEST],
         sparse.hstack([block.uses, -block.uses, sparse.csr_array(grants.sum(1)[:, None])]),
         block.bounded.limit,
         sparse.hstack([block.motion, -block.motion, sparse.csr_array((block.motion.shape[0], 1))]),
