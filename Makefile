@@ -46,9 +46,12 @@ bench-shields: $(VENV)/.installed
 	JOBS=2 KEEP_RUNS=$(RUNS)/loops $(BIN)/python benchmarks/certify.py 3 $(wildcard benchmarks/loops/*.yaml)
 	$(BIN)/python benchmarks/shield.py $(RUNS)/loops/*_0
 
+EXACT := $(patsubst %,benchmarks/tube_loops/%.yaml,quadrotor_12d quadrotor_10d planar_quadrotor)
+
 bench-tubes: $(VENV)/.installed
 	JOBS=2 KEEP_RUNS=$(RUNS)/tubes $(BIN)/python benchmarks/certify.py 1 $(wildcard benchmarks/tube_loops/*.yaml)
 	$(BIN)/python benchmarks/certify.py 1 benchmarks/tight_loops/scg_crazyflie_3d.yaml
+	JOBS=2 $(BIN)/python benchmarks/certify.py 1 $(EXACT) loop.delay=0 'loop.error={}'
 	$(BIN)/python benchmarks/tubes.py $(RUNS)/tubes/*_0
 	$(BIN)/python benchmarks/tubes.py work $(RUNS)/tubes/quadrotor_12d_0
 	$(BIN)/python benchmarks/tubes.py growth
