@@ -98,4 +98,4 @@ def _total(function: Callable[..., float], overflow: float = NAN) -> Callable[..
 
 sin, cos, asin, log = _total(math.sin), _total(math.cos), _total(math.asin), _total(math.log)
 sqrt, fmod, power = _total(math.sqrt), _total(math.fmod), _total(math.pow)
-exp, atan, tanh = _total(math.exp, INFINITY), math.atan, math.tanh
+exp, tan, atan, tanh = _total(math.exp, INFINITY), _total(math.tan), math.atan, math.tanh

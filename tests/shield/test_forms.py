@@ -166,15 +166,63 @@ def test_a_tape_computes_the_value_at_a_point(term):
         assert values[model.plant.f.results[0]] == pytest.approx(float(true), abs=1e-13)
 
 
+@pytest.mark.parametrize("term", SMOOTH)
+def test_at_a_point_the_slopes_are_the_derivatives(term):
+    text = term.format("(x - y*x/2)")
+    model = plain_model({"x": text, "y": "u + d"})
+    frame, code = tapes.Frame(model), compile(text.replace("^", "**"), "f", "eval")
+    for x in (0.0, 1e-160, 1e-9, *np.random.default_rng(0).uniform(-1, 1, 20)):
+        flow.load_states(model, frame, states := box(model, [x, 0.5], [0, 0]))
+        forms.constant(model, frame.values[2], 0.7, 0.0)
+        tapes.enclose(model, model.plant.f, frame, states)
+        true = mpmath.diff(lambda x: eval(code, FUNCTIONS | {"x": x, "y": 0.5, "u": 0.7}), x)
+        assert frame.values[model.plant.f.results[0]].slope[0] == pytest.approx(float(true))
+
+
 @pytest.mark.parametrize("code", [code for code in Op if code >= Op.SIN])
-def test_the_bound_on_a_third_derivative_holds(code):
+def test_a_function_keeps_near_to_its_cubic(code):
     powers = {Op.WHOLE_POWER: (-2.0, -1.0, 3.0, 5.0), Op.POWER: (-0.5, 0.5, 3.5)}.get(code, (0.0,))
-    found = [0.0] * 4
-    for p, at in itertools.product(powers, np.linspace(0.05, 0.9 if code == Op.ASIN else 5, 25)):
+    places = np.linspace(0.05, 0.9 if code == Op.ASIN else 5, 25).tolist()
+    found, worst = [0.0] * 5, 0
+    for p, at, far in itertools.product(powers, places, (0.01, 0.3, 1.0)):
         f = getattr(mpmath, code.name.lower()) if not p else lambda x, p=p: x**p
-        functions.expand(code, at, at - 0.01, at + 0.01, p, found)
+        functions.expand(code, at, far, p, found)
+        if math.isnan(found[4]):
+            assert far > 0.01
+            continue
         assert found[:3] == pytest.approx([float(mpmath.diff(f, at, n)) for n in range(3)])
-        assert all(abs(mpmath.diff(f, at + e, 3)) <= found[3] * (1 + 1e-9) for e in (-0.01, 0.01))
+        for h in (-far, far / 2, far):
+            cubic = sum(each * h**n / math.factorial(n) for n, each in enumerate(found[:4]))
+            worst = max(worst, abs(f(at + h) - cubic) / (found[4] * far**3 / 6))
+    assert 0.7 < worst <= 1 + 1e-5
+
+
+@pytest.mark.parametrize("is_sharp", [False, True])
+@pytest.mark.parametrize("name", ["sin", "cos", "tan"])
+def test_a_wide_angle_is_held_and_a_pole_is_not(name, is_sharp):
+    model, random = dataclasses.replace(MODEL, is_sharp=is_sharp), np.random.default_rng(0)
+    x, out, worst = forms.Form(model), forms.Form(model), 0
+    for at, far in zip(random.uniform(-7, 7, 400), random.uniform(0, 2, 400) ** 2, strict=True):
+        forms.variable(model, radius := [far, 0, 0, 0], x, 0, at)
+        functions.smooth(model, radius, out, Op[name.upper()], x, [0.0, -1e9, 1e9])
+        if name == "tan" and round((at - far) / math.pi) != round((at + far) / math.pi):
+            assert math.isnan(out.error)
+        elif far < 1.5:
+            for h in np.linspace(-far, far, 9):
+                with precise:
+                    true = getattr(mpmath, name)(mpmath.mpf(at) + h)
+                worst = max(worst, misses(out, 0, [h, 0, 0, 0], true))
+    assert 0.99 < worst <= 1
+
+
+@pytest.mark.parametrize("name", ["sin", "tan"])
+def test_a_sharp_step_takes_the_best_line_through_a_cube(name):
+    model, radius = dataclasses.replace(MODEL, is_sharp=True), [0.3, 0, 0, 0]
+    x, out, f = forms.Form(model), forms.Form(model), getattr(math, name)
+    forms.variable(model, radius, x, 0, 0.0)
+    functions.smooth(model, radius, out, Op[name.upper()], x, [0.0, -1e9, 1e9])
+    worst = max(abs(f(h) - out.slope[0] * h) for h in np.linspace(0, 0.3, 31))
+    assert worst <= out.error < 0.35 * abs(f(0.3) - 0.3)
 
 
 def test_tighten_bounds_a_difference_over_the_set_and_not_over_its_box():

@@ -53,6 +53,12 @@ FAULTS = {
     "Taylor's remainder is dropped": (
         functions.smooth, "out, remainder + ", "out, ",
         test_forms.test_a_tape_holds_the_value_at_any_width, "({})^3"),
+    "a tangent's range leaps over a pole": (
+        functions._range, "first < last + _FALL", "True",
+        test_forms.test_a_wide_angle_is_held_and_a_pole_is_not, "tan", False),
+    "a cube is taken for its line": (
+        functions.smooth, "(1 - straight) * abs(found[3])", "0",
+        test_forms.test_a_wide_angle_is_held_and_a_pole_is_not, "sin", True),
     "the pass backward drops the inputs' errors": (
         tapes.enclose_long, "* values[given].error", "* 0",
         test_forms.test_the_pass_backward_bounds_the_errors_of_a_long_formula_more_tightly, 0),

@@ -31,7 +31,7 @@ _COMPARISONS: dict[type, tuple[str, Any]] = {
     ast.Lt: ("<", operator.lt), ast.LtE: ("<=", operator.le), ast.Gt: (">", operator.gt),
     ast.GtE: (">=", operator.ge), ast.Eq: ("==", operator.eq), ast.NotEq: ("!=", operator.ne),
 }  # fmt: skip
-_LIBM = {name: name for name in "sin cos asin atan tanh exp log sqrt fmod".split()}  # noqa: SIM905
+_LIBM = {name: name for name in "sin cos tan asin atan tanh exp log sqrt fmod".split()}  # noqa: SIM905
 _LIBM |= {"power": "pow", "abs": "fabs"}
 # As Python's, they give the first argument unless the second is surely beyond it.
 EXTREMES = {

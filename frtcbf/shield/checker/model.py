@@ -22,13 +22,14 @@ class Op(IntEnum):
     EITHER = 9
     SIN = 10  # From here on, a is an exponent, and x is known to lie between b and c.
     COS = 11
-    ATAN = 12
-    ASIN = 13
-    TANH = 14
-    EXP = 15
-    LOG = 16
-    WHOLE_POWER = 17
-    POWER = 18
+    TAN = 12
+    ATAN = 13
+    ASIN = 14
+    TANH = 15
+    EXP = 16
+    LOG = 17
+    WHOLE_POWER = 18
+    POWER = 19
 
 
 @dataclass(frozen=True)

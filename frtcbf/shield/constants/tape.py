@@ -74,6 +74,8 @@ class ShieldTape(Lowering):
 
     def scalar(self, node: Expression, *arguments: Any) -> int:
         """A min or a max with a constant is a clip, and two in a row are one."""
+        if node.operation == "tan":  # As a quotient it would have five times the remainder.
+            return self.smooth("tan", arguments[0])
         bounds = [each for each in arguments if isinstance(each, float)]
         if node.operation not in ("min", "max") or not bounds:
             return super().scalar(node, *arguments)
