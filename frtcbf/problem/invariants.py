@@ -30,6 +30,12 @@ def ignored(problem: Problem) -> list[int]:
     return [axis for axis in free if domain.names[axis] not in limited]
 
 
+def places(problem: Problem) -> list[int]:
+    """The bounded states that say where a robot is: a model's joints, or those that are unused."""
+    axes = range(len(problem.robot.joints)) if problem.robot else unused(problem)
+    return [axis for axis in axes if axis in problem.domain.walls]
+
+
 def spheres(problem: Problem) -> list[tuple[int, ...]]:
     """Groups of states whose sum of squares never changes, such as a quaternion.
 

@@ -109,6 +109,9 @@ def _shield_lines(
     if gaps := shield.get("stand_off"):
         near = ", ".join(f"{gap:.2g} along {name}" for name, gap in gaps.items())
         lines.append(("near a wall", f"at rest, a first call is ok from this far: {near}"))
+    if reaches := shield.get("hover"):
+        within = ", ".join(f"{name} ±{reach:.2g}" for name, reach in reaches.items())
+        lines.append(("hover", f"under the worst errors, the shield can hold it within {within}"))
     if body := shield.get("body"):
         lines += _body_lines(body)
     lines.append(("if not ok", _if_not_ok(shield)))

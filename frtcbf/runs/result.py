@@ -32,7 +32,7 @@ from frtcbf.runs.diagnosis import (
 from frtcbf.runs.folder import RESULT
 from frtcbf.runs.loggers import read_metrics
 from frtcbf.runs.progress import LARGER
-from frtcbf.runs.stand_off import describe_body, stand_off
+from frtcbf.runs.stand_off import describe_body, hover, stand_off
 from frtcbf.runs.state import Ending, RunState
 from frtcbf.runs.tubes import NOT_HELD
 from frtcbf.runs.wandb_logger import GuardedWandbLogger
@@ -180,7 +180,7 @@ def _write(
         shield |= room_coverage(room, most, made)
         shield["share_with_tubes"] = beside and beside.share
         shield["why_no_tubes"] = made["failure"] or None if made and not cbf.backups else None
-        shield["stand_off"] = stand_off(room)
+        shield["stand_off"], shield["hover"] = stand_off(room), hover(room)
         shield["body"] = describe_body(room)
         shield["can_stop"] = find_stop(cbf.problem) is not None
     is_held = (result["shield"] or {}).get("stand_off") and cbf.backups

@@ -1,4 +1,4 @@
-"""How near to a wall or a thing a robot can stand with a first call ok, in its own units."""
+"""How near to a wall or a thing a robot can stand with a first call ok, and how still."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from torch import Tensor
 from frtcbf.learning.tubes.ends import find_trims
 from frtcbf.problem import invariants, kinematics
 from frtcbf.problem.sampling import shoot_rays
+from frtcbf.shield.first_calls import first_calls
 from frtcbf.shield.room import Room
 from frtcbf.world.world import World
 
@@ -22,7 +23,6 @@ def stand_off(room: Room) -> dict[str, float]:
     if trims is None or trims.ends.lap_seconds:
         return {}
     domain, rest, held = problem.domain, trims.states[0][0], trims.controls[0][0].numpy()
-    places = range(len(problem.robot.joints)) if problem.robot else invariants.unused(problem)
 
     def level(x: Tensor) -> Tensor:
         found = []
@@ -31,7 +31,7 @@ def stand_off(room: Room) -> dict[str, float]:
             found.append(shield(measured, held).ok - 0.5)
         return x.new_tensor(found)
 
-    axes = [axis for axis in places if axis in domain.walls]
+    axes = invariants.places(problem)
     if not axes or level(rest[None]) < 0:
         return {}
     ways = torch.tensor(domain.width, dtype=rest.dtype).diag()[axes]
@@ -41,6 +41,19 @@ def stand_off(room: Room) -> dict[str, float]:
     )
     gaps = (wall - last).abs().sum(-1).view(2, -1).amax(0)
     return {domain.names[axis]: gap for axis, gap in zip(axes, gaps.tolist(), strict=True)}
+
+
+def hover(room: Room) -> dict[str, float]:
+    """How far a feedback provably lets each state of its place stray from its deepest rest."""
+    shield, problem = room.shield, room.geometry.problem
+    trims = next(find_trims(room.geometry.extent), None)
+    if not (trims and shield.has_tubes) or shield.engine.model.ends_in_stop:
+        return {}
+    found = first_calls(shield.engine, trims.states[0][:1])
+    if trims.ends.lap_seconds or not found.is_ok[0]:
+        return {}
+    reach = np.diff(found.end[0], axis=0)[0] / 2
+    return {problem.domain.names[axis]: float(reach[axis]) for axis in invariants.places(problem)}
 
 
 def describe_body(room: Room) -> dict[str, Any] | None:

@@ -60,9 +60,11 @@ class Probe:
     def spread(self, tuning: Tuning) -> tuple[float, ...]:
         """How far the first one's reaches along each state."""
         self.width(tuning, 0)
-        return tuple(
-            self.engine.state.planner.plan.terminal.states.radius[: self.engine.model.states]
-        )
+        return self.last_spread()
+
+    def last_spread(self) -> tuple[float, ...]:
+        terminal = self.engine.state.planner.plan.terminal
+        return tuple(terminal.states.radius[: self.engine.model.states])
 
 
 def balanced(probe: Probe, tuning: Tuning, steered: list[int]) -> Tuning:
@@ -103,23 +105,35 @@ def narrowest_end(
         if least < 1 and not is_native:
             break
     for _ in range(_SEARCHES * (is_native and (is_dogged or least < 1))):
-        before, origin, probe.passes = least, best, 0
-        knobs = np.zeros(4 + len(best.weights) + len(best.trust))
-        search = CMA(knobs, _STRIDE, seed=int(random.uniform(1) * 2**31))
-        for _generation in range(_PROBES // search.population_size):
-            if least < _NARROW or not goes_on():
-                return best, least
-            asked = [search.ask() for _ in range(search.population_size)]
-            trials = [_moved(origin, each, dt) for each in asked]
-            widths = list(map(probe, trials))
-            costs = np.log(widths) + _RESTRAINT * np.square(asked).sum(1)
-            search.tell(list(zip(asked, costs, strict=True)))
-            if min(widths) < least:
-                best, least = trials[np.argmin(widths)], min(widths)
-            if probe.passes > _PROBED_PASSES or search.should_stop():
-                break
-        if least < 1 or least > _PROGRESS * before:
+        before = least
+        best, least = evolve(probe, probe, best, random, goes_on, _NARROW)
+        if least < 1 or least > _PROGRESS * before or not goes_on():
             break
+    return best, least
+
+
+def evolve(
+    probe: Probe,
+    cost: Callable[[Tuning], float],
+    origin: Tuning,
+    random: Random,
+    goes_on: Callable[[], bool],
+    enough: float = 0.0,
+) -> tuple[Tuning, float]:
+    """The cheapest tuning that CMA-ES finds within a budget of the probe's work, with its cost."""
+    best, least, probe.passes = origin, cost(origin), 0
+    knobs = np.zeros(4 + len(origin.weights) + len(origin.trust))
+    search = CMA(knobs, _STRIDE, seed=int(random.uniform(1) * 2**31))
+    for _ in range(_PROBES // search.population_size):
+        if least < enough or probe.passes > _PROBED_PASSES or search.should_stop() or not goes_on():
+            break
+        asked = [search.ask() for _ in range(search.population_size)]
+        trials = [_moved(origin, each, probe.engine.model.timing.dt) for each in asked]
+        costs = list(map(cost, trials))
+        restrained = np.log(costs) + _RESTRAINT * np.square(asked).sum(1)
+        search.tell(list(zip(asked, restrained, strict=True)))
+        if min(costs) < least:
+            best, least = trials[np.argmin(costs)], min(costs)
     return best, least
 
 

@@ -26,6 +26,7 @@ from frtcbf.support.tensors import Random, constant
 _PROBED = (0.0, 0.3, 0.6)  # the ranks of the steady states that are tried, by their depth in X
 _WIDE = 0.5  # an end of that width leaves a stem little room, so other kinds are tried too
 _WORTH_WORK = 0.7  # the width of an end that takes more work, over that of the one before
+_CRAMPED = 0.9  # one of that width hardly fits, so shorter steps are tried as if there were none
 _CHECKED = 8  # further rests, of which most must have an end too
 
 
@@ -52,6 +53,13 @@ class Held(NamedTuple):
     def is_proved(self) -> bool:
         return self.width < 1
 
+    def repays(self, cheaper: "Held") -> bool:
+        """Its end is far narrower, or leaves far more to spare."""
+        if not cheaper.is_proved:
+            return self.width < cheaper.width
+        has_spare = (1 - self.width) * _WORTH_WORK**2 > 1 - cheaper.width
+        return has_spare or self.width < _WORTH_WORK * cheaper.width
+
 
 def blank_barrier(extent: Extent) -> Barrier:
     """A W that is 1 everywhere, for a shield that has yet to get one to steer by."""
@@ -73,18 +81,18 @@ def hold_end(geometry: Geometry, random: Random, goes_on: Callable[[], bool]) ->
         start = None
         for kind in _kinds(geometry.extent, trims):
             held = _search(geometry, trims, kind, start, random, goes_on)
-            if best is None or held.width < best.width * (_WORTH_WORK**best.is_proved):
+            if best is None or held.repays(best):
                 best = held
             if best.width < _WIDE or not goes_on():
                 return best
             start = held.backups.tuning
         if best and best.is_proved:
-            return best
+            break
     for kind in _FINER:
-        if best is None or best.is_proved or not goes_on():
+        if best is None or best.width < _CRAMPED or not goes_on():
             break
         held = _search(geometry, best.trims, kind, best.backups.tuning, random, goes_on)
-        best = held if held.is_proved else best
+        best = held if held.is_proved and held.repays(best) else best
     return best
 
 
@@ -95,12 +103,16 @@ def _kinds(extent: Extent, trims: ends.Trims) -> list[_Kind]:
     return [_Kind(False), _Kind(True), *[_Kind(True, inverts=True)] * inverts]
 
 
+def engine_of(cbf: CBF, backups: Backups, geometry: Geometry) -> Engine:
+    shield = CBF(cbf.barrier, cbf.problem, backups=backups)
+    return start_engine(tube_model(shield, geometry=geometry))
+
+
 def with_enough_steps(cbf: CBF, geometry: Geometry, saved: Tensor) -> tuple[Backups, Engine]:
     """Steps that hold an end may be too long for the way there. `saved` are by the backups."""
 
     def accepted(backups: Backups) -> tuple[float, Backups, Engine]:
-        shield = CBF(cbf.barrier, cbf.problem, backups=backups)
-        engine = start_engine(tube_model(shield, geometry=geometry))
+        engine = engine_of(cbf, backups, geometry)
         if not (isinstance(engine, Compiled) and len(saved)):
             return 1.0, backups, engine
         return first_calls(engine, saved[:_TRIED], backups.tuning).is_ok.mean(), backups, engine

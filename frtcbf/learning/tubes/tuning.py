@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -45,6 +46,23 @@ def first_guess(extent: Extent, dt: float) -> Tuning:
     )
 
 
+def affordable(engine: Engine, tuning: Tuning, rests: Tensor, x: Tensor) -> int:
+    """How many states one trial may have."""
+    most = _STATES[isinstance(engine, Compiled)]
+    passes = first_calls(engine, torch.cat([rests[:1], x[: most // 8]]), tuning).passes
+    return min(most, math.ceil(_MOST_PASSES / max(passes.mean() * engine.model.work, 1)))
+
+
+def worth_of(engine: Engine, tuning: Tuning, x: Tensor) -> float:
+    """The share of these states that it accepts, less the price of its work."""
+    found = first_calls(engine, x, tuning)
+    work = found.passes[found.is_ok].mean() if found.is_ok.any() else 1.0
+    if engine.model.body.is_point or not found.is_ok.any():
+        return float(found.is_ok.mean() * work ** math.log2(1 - _PRICE))
+    stand_off = np.diff(found.end[found.is_ok], axis=1).mean((0, 1)) @ engine.model.manners.levers
+    return float(found.is_ok.mean() * (work * stand_off) ** math.log2(1 - _BODY_PRICE))
+
+
 def most_room(
     engine: Engine,
     best: Tuning,
@@ -55,24 +73,11 @@ def most_room(
 ) -> Tuning:
     """From a tuning that has an end. `rests` are in one, and `x` are states that a backup saves."""
     dt, is_native = engine.model.timing.dt, isinstance(engine, Compiled)
-    passes = first_calls(engine, torch.cat([rests[:1], x[: _STATES[is_native] // 8]]), best).passes
-    affordable = math.ceil(_MOST_PASSES / max(passes.mean() * engine.model.work, 1))
-    count = min(_STATES[is_native], affordable)
+    count, worth = affordable(engine, best, rests, x), partial(worth_of, engine)
     x, unseen = x[:count], x[count : 3 * count]
     # A robot spends its time near rest, where few samples of X lie.
     x = torch.cat([x, rests[: 1 + len(x) // 5]])
     x = x[random.uniform(len(x)).argsort()]
-
-    def worth(tuning: Tuning, rows: Tensor) -> float:
-        found = first_calls(engine, rows, tuning)
-        work = found.passes[found.is_ok].mean() if found.is_ok.any() else 1.0
-        if engine.model.body.is_point or not found.is_ok.any():
-            return float(found.is_ok.mean() * work ** math.log2(1 - _PRICE))
-        stand_off = (
-            np.diff(found.end[found.is_ok], axis=1).mean((0, 1)) @ engine.model.manners.levers
-        )
-        return float(found.is_ok.mean() * (work * stand_off) ** math.log2(1 - _BODY_PRICE))
-
     few = x[: 1 + len(x) // 6]
     highest, of_few = worth(best, x), worth(best, few)
     for index in range(_TRIALS[is_native]):

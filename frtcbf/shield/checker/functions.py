@@ -124,7 +124,7 @@ def smooth(model: Model, radius: Table, out: Form, code: int, x: Form, numbers: 
     assign(offset, x)
     offset.value, offset.size = 0.0, far + x.size - abs(x.value)
     forms.square(model, radius, out, offset)
-    # A cube is within a quarter of its bound of a line. Only a sharp step's map may hang on its set.
+    # A cube is within a quarter of its bound of a line. Only a sharp map may hang on its set.
     straight, sixth = 0.75 if model.is_sharp else 0.0, far * far / 6
     slope = found[1] + straight * found[3] * sixth
     forms.linear(model, radius, out, found[2] / 2, out, slope, offset, found[0])

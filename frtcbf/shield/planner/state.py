@@ -52,6 +52,7 @@ class Fits:
         # These are terminal sets, each centred on the reference: before any fit, and of each size.
         self.first, self.sets = Set(model), [Set(model) for _ in range(SIZES)]
         self.is_invariant = reals(SIZES)
+        self.fullest = 0.0  # In its last round, a state or a control used this share of its range.
 
 
 class Planner:

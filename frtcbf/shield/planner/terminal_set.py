@@ -60,24 +60,32 @@ def _speed(model: TubeShield, planner: Planner, states: Set) -> float:
 
 def _width(model: TubeShield, planner: Planner, states: Set, node: Node) -> float:
     """A soft maximum over the states, in halves of X, and the controls, in what they have spare."""
-    total, limits = 0.0, model.plant.controls
-    if model.world.has_people:
-        share = _speed(model, planner, states)
-        total = power(_FASTER * share, _STEEP)
+    shares, limits = reals(model.states + model.outputs + 1), model.plant.controls
     for i in range(model.states):
-        share = states.radius[i] / model.scale[i]
-        total += share * share * share * share
+        shares[i] = states.radius[i] / model.scale[i]
     for j in range(model.outputs):
         room = limits.half[j] - abs(node.control[j] - limits.middle[j])
-        share = states.radius[model.carried + j] / room if room > 0 else 0.0
-        total += share * share * share * share
+        shares[model.states + j] = states.radius[model.carried + j] / room if room > 0 else 0.0
+    if model.world.has_people:
+        speed = _speed(model, planner, states)
+        shares[model.states + model.outputs] = power(_FASTER * speed, _STEEP / 4)
+    total = 0.0
+    for k in range(len(shares)):
+        total += shares[k] * shares[k] * shares[k] * shares[k]
+        planner.fits.fullest = max(shares[k], planner.fits.fullest)
     return sqrt(sqrt(total))
+
+
+def _if_it_fits(width: float, fullest: float) -> float:
+    """The soft maximum exceeds the true one, so it is bent to pass 1 only when that does."""
+    total, spare = power(width, 4.0), 1 - power(fullest, 4.0)
+    return sqrt(sqrt(total / (total + spare))) if spare > 0 else width
 
 
 def _go_round(model: TubeShield, planner: Planner, is_aligned: bool) -> float:
     """One period from the terminal set, heeding no limit. It gives the greatest width."""
     terminal, states = planner.plan.terminal, planner.tube.states
-    centered, width = reals(model.carried), 0.0
+    centered, width, planner.fits.fullest = reals(model.carried), 0.0, 0.0
     measure(model, terminal.states, 0, model.carried)
     assign(states, terminal.states)
     for call in range(model.period):
@@ -282,7 +290,7 @@ def probe(model: TubeShield, planner: Planner, half: Table) -> float:
             first = width if turn == 0 else first
             early_width = width if turn < _TELLING_ROUNDS else early_width
             if has_returned(model, planner.tube.states, planner.plan.terminal.states):
-                return width
+                return _if_it_fits(width, planner.fits.fullest)
             new_errors(model, planner, errors, planner.tube)
     missing = _warm_rounds(model) + _TELLING_ROUNDS - 1.0 * planner.tube.calls / model.period
     swelling = max(log(early_width / first), 0.0) + log(1 + first * first)
