@@ -101,11 +101,6 @@ def flights(folder, *logs):
     words = [out, f"logs=[{','.join(logs[4:])}]", columns, f"out={folder / 'replay'}"]
     print(run_measured(["-m", "frtcbf.replay", *words])[2])
     print(run_measured(["-m", "frtcbf.train", out, f"run_dir={folder / 'run'}", "logger=csv"])[2])
-    shield = frtcbf.Shield(cbf := frtcbf.load(folder / "run"))
-    shield(np.zeros(6), np.zeros(2))
-    tube = shield.tube()
-    print("the narrowest terminal set reaches", np.round(cbf.backups.spread[:2], 2))
-    print("that of a call in the middle reaches", tube.high[-tube.lap :, :2].max(0).round(2))
 
 
 if __name__ == "__main__":

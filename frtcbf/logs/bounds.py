@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -55,9 +55,6 @@ class Bounds:
     @property
     def pushes(self) -> np.ndarray:
         return self.sizes[len(self.errors) :]
-
-    def times(self, factor: float) -> Bounds:
-        return replace(self, sizes=self.sizes * factor)
 
     @cached_property
     def faces(self) -> np.ndarray:

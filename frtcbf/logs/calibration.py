@@ -14,16 +14,13 @@ from frtcbf.logs.explanation import TOLERANCE, Explainer
 from frtcbf.logs.fitting import Fit, Unknowns, fit
 from frtcbf.logs.log import Log, Stretch
 from frtcbf.logs.mistakes import likely_mistake
-from frtcbf.logs.prices import hover
-from frtcbf.logs.remarks import Estimate, on_bounds, on_estimates
+from frtcbf.logs.remarks import Estimate, names_of, on_bounds, on_estimates
 from frtcbf.logs.replay import Account, Replay
 from frtcbf.problem.problem import Problem
 from frtcbf.problem.symbolic_dynamics import SymbolicDynamics
 from frtcbf.support.errors import InputError
 from frtcbf.support.progress_bars import progress_bar
 
-# A log seldom reaches a bound's very edge. Simulated ones fell short by up to half of this margin.
-LEAST_MARGIN = 1.15
 _CHUNK, _CHUNKS = 2000, 20  # The regression takes so many rows at a time, from where most happens.
 _OPERATIONS = 4000  # A large model gets fewer chunks, so that they have about so many in all.
 
@@ -32,9 +29,9 @@ _OPERATIONS = 4000  # A large model gets fewer chunks, so that they have about s
 class Calibration:
     problem: Problem
     estimates: dict[str, Estimate]  # These are the parameters, and "loop.delay" at its middle.
-    margin: float
+    margin: float  # It is a factor on the price of the cheapest bounds, as are those held out.
     held_out: list[float]
-    hover: dict[str, float]  # A linear regulator would hold each state within about this.
+    costs: dict[str, float]  # Each error and disturbance has this share of the bounds' price.
     remarks: list[str]
     replay: Replay
 
@@ -55,9 +52,7 @@ def calibrate(
         sized = sizing.size(unknowns, fitted, [log.stretches(latest) for log in logs], bar.update)
     values = np.array([_rounded(each, 4) for each in sized.values])
     values = np.where(fitted.errors > 0, values, unknowns.guesses)
-    # The bounds cover the hardest fold already, so the next log is taken to be a usual one.
-    margin = max(LEAST_MARGIN, float(np.median(sized.held_out or [1.0])))
-    bounds = sized.bounds.times(margin)
+    bounds, margin = sized.margin.bounds(sized.widening), sized.margin.factor(sized.widening)
     accounts = _accounts(_written(unknowns, fitted, values, bounds), logs, bounds, progress)
     # The windows that no program saw are held out too, and each bound is raised to what they need.
     needs = np.max([one.usage.max(0) for each in accounts for one in each.explanations], 0)
@@ -76,10 +71,9 @@ def calibrate(
     }
     replayed = Replay(found, accounts)
     remarks = [*on_estimates(estimates, unknowns), *on_bounds(replayed, sized, raised)]
-    flows = unknowns.flows(values, [each.explanations[0].stretch for each in accounts])
-    reaches = hover(flows, replayed.extent, bounds.sizes * raised)
-    held = {} if reaches is None else dict(zip(found.domain.names, reaches.tolist(), strict=True))
-    return Calibration(found, estimates, margin, sized.held_out, held, remarks, replayed)
+    costs = sized.margin.prices * bounds.sizes * raised
+    shares = dict(zip(names_of(found), (costs / costs.sum()).tolist(), strict=True))
+    return Calibration(found, estimates, margin, sized.held_out, shares, remarks, replayed)
 
 
 def _liveliest(problem: Problem, logs: Sequence[Log], delay: float) -> list[Stretch]:

@@ -30,12 +30,6 @@ def prices(flows: Sequence[Flow], extent: Extent, sizes: np.ndarray) -> np.ndarr
     return np.median(slopes, 0) if slopes else 1 / sizes
 
 
-def hover(flows: Sequence[Flow], extent: Extent, sizes: np.ndarray) -> np.ndarray | None:
-    """How far each true state strays under that regulator, if there is one."""
-    half, reaches = extent.half.numpy(), [each @ sizes for each in _at_points(flows, extent, sizes)]
-    return np.median(reaches, 0)[: len(half)] * half - sizes[: len(half)] if reaches else None
-
-
 def _at_points(flows: Sequence[Flow], extent: Extent, sizes: np.ndarray) -> Iterator[np.ndarray]:
     """What a unit of each bound adds to each reach, wherever the model has a regulator."""
     problem, half = flows[0].problem, extent.half.numpy()

@@ -104,7 +104,8 @@ class Freedom(NamedTuple):
     """What `cheapest` may choose."""
 
     least: np.ndarray  # of the sizes
-    shapes: np.ndarray  # The sizes are a sum of multiples of these columns, which do not overlap.
+    base: np.ndarray
+    shapes: np.ndarray  # The sizes add multiples of these columns to it. They do not overlap.
     may_move: np.ndarray  # It says which disturbances' middles may.
     parameters: np.ndarray  # These are the least changes, and then the most.
 
@@ -120,16 +121,18 @@ def cheapest(
     members = freedom.shapes / like.sizes[:, None]
     moves = np.where(freedom.may_move, _FARTHEST, 0)
     ties = sparse.block_diag([members, np.eye(len(moves) + freedom.parameters.shape[1])])
-    least = (freedom.least[:, None] / np.where(members, freedom.shapes, np.inf)).max(0)
+    lack = (freedom.least - freedom.base).clip(0)
+    least = (lack[:, None] / np.where(members, freedom.shapes, np.inf)).max(0)
     limits = [each.limits.clip(-_FARTHEST, _FARTHEST) for each in blocks]
     limits += [np.array([least, least + np.inf]), np.array([-moves, moves]), freedom.parameters]
     costs = np.zeros(sum(each.shape[1] for each in limits))
     costs[-ties.shape[1] :][: len(least)] = prices * like.sizes @ members / (prices @ like.sizes)
 
     def joined(own: list[Any], rows: list[_Rows]) -> tuple[Any, np.ndarray]:
-        shared = sparse.csr_array(np.concatenate([each.shared for each in rows])) @ ties
-        limit = np.concatenate([each.limit for each in rows])
-        return sparse.hstack([sparse.block_diag(own), shared]), limit
+        shared = np.concatenate([each.shared for each in rows])
+        granted = shared[:, :count] @ (freedom.base / like.sizes)
+        limit = np.concatenate([each.limit for each in rows]) - granted
+        return sparse.hstack([sparse.block_diag(own), sparse.csr_array(shared) @ ties]), limit
 
     found = _solve(
         costs,
@@ -138,7 +141,8 @@ def cheapest(
         np.concatenate(limits, 1),
     )
     sizes, moves, changes = np.split(ties @ found.x[-ties.shape[1] :], [count, count + len(moves)])
-    return Bounds(sizes * like.sizes, like.middle + moves * like.pushes, like.is_round), changes
+    middle = like.middle + moves * like.pushes
+    return Bounds(freedom.base + sizes * like.sizes, middle, like.is_round), changes
 
 
 class Nearest(NamedTuple):

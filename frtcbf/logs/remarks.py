@@ -9,6 +9,7 @@ from frtcbf.logs.fitting import Unknowns
 from frtcbf.logs.replay import Replay
 from frtcbf.logs.sizing import Sizing
 from frtcbf.problem import invariants
+from frtcbf.problem.problem import Problem
 
 _VAGUE = 0.05  # A standard error above this share of a value is remarked on.
 _OPEN = 1.5  # So is a bound that moves by this factor as the prices sway.
@@ -18,6 +19,11 @@ class Estimate(NamedTuple):
     guess: float
     value: float
     error: float | None  # It is a standard error, or None if the logs leave the value open.
+
+
+def names_of(problem: Problem) -> list[str]:
+    """Of its bounds."""
+    return [*(f"the error of {each}" for each in problem.domain.names), *problem.disturbances.names]
 
 
 def on_estimates(estimates: dict[str, Estimate], unknowns: Unknowns) -> Iterator[str]:
@@ -38,7 +44,7 @@ def on_bounds(replayed: Replay, sized: Sizing, raised: np.ndarray) -> Iterator[s
     problem = replayed.problem
     assert problem.loop is not None
     states, pushes = np.array(problem.domain.names), np.array(problem.disturbances.names, str)
-    names = np.r_[[f"the error of {each}" for each in states], pushes]
+    names = np.array(names_of(problem))
     if sized.is_unseen.any():
         yield (
             f"The logs could not have shown {', '.join(pushes[sized.is_unseen])}, so the bounds "

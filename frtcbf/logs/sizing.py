@@ -12,6 +12,7 @@ from frtcbf.logs.explanation import reference
 from frtcbf.logs.fitting import Fit, Unknowns
 from frtcbf.logs.flow import ranges
 from frtcbf.logs.log import Stretch, usual_step
+from frtcbf.logs.margin import Margin, widening_for
 from frtcbf.logs.prices import prices
 from frtcbf.logs.program import Freedom, cheapest
 from frtcbf.logs.smoothing import smooth
@@ -37,8 +38,9 @@ _SWAY = 3.0  # The disturbances' prices are multiplied and divided by this, to s
 
 class Sizing(NamedTuple):
     values: np.ndarray
-    bounds: Bounds
-    held_out: list[float]  # Each fold needs this factor on the bounds of all the others.
+    margin: Margin  # around the cheapest bounds
+    widening: float
+    held_out: list[float]  # Each fold needs this factor on the price of the others' bounds.
     spans: np.ndarray  # These are the least and the most of each bound, as the prices sway.
     is_unseen: np.ndarray  # It marks disturbances that would not have shown.
 
@@ -58,15 +60,18 @@ def size(
     for sway in (1, _SWAY, 1 / _SWAY):
         options.append(sizer.cheapest(windows, sway * discount))
         tick()
-    held_out, folds = [], np.unique(sizer.folds)
+    needs, held_out, folds = [], [], np.unique(sizer.folds)
     for fold in folds if len(folds) > 1 else ():
         own, others = (
             list(compress(windows, way(sizer.folds, fold))) for way in (np.equal, np.not_equal)
         )
-        held_out.append(sizer.factor(own, sizer.cheapest(others, discount)))
+        margin = sizer.margin(sizer.cheapest(others, discount))
+        needs.append(sizer.widening(own, margin))
+        held_out.append(margin.factor(needs[-1]))
         tick()
     sizes = np.sort([each.sizes for each in options], 0)
-    return Sizing(sizer.values, options[0], held_out, sizes[[0, -1]], sizer.is_unseen)
+    chosen = sizer.margin(options[0]), widening_for(needs)
+    return Sizing(sizer.values, *chosen, held_out, sizes[[0, -1]], sizer.is_unseen)
 
 
 class _Sizer:
@@ -122,15 +127,21 @@ class _Sizer:
         least = np.r_[_misses(windows), np.where(self.is_unseen, given.pushes, 0)]
         may_move = (given.middle != 0) & ~self.is_unseen
         costs = np.r_[self.prices[:count], discount * self.prices[count:]]
-        freedom = Freedom(np.fmax(least, self.least), self.shapes, may_move, parameters)
+        freedom = Freedom(
+            np.fmax(least, self.least), 0 * self.least, self.shapes, may_move, parameters
+        )
         return cheapest(windows, self.units, costs, freedom)
 
-    def factor(self, windows: Sequence[Window], bounds: Bounds) -> float:
-        """That these windows need on the bounds."""
-        least = np.nan_to_num(np.r_[_misses(windows), 0 * bounds.middle])
-        alike = Freedom(least, bounds.sizes[:, None], 0 * bounds.middle, _FIXED)
-        found = cheapest(windows, replace(self.units, middle=bounds.middle), self.prices, alike)[0]
-        return float(found.sizes[0] / bounds.sizes[0])
+    def margin(self, bounds: Bounds) -> Margin:
+        return Margin(bounds, self.prices, self.shapes > 0)
+
+    def widening(self, windows: Sequence[Window], margin: Margin) -> float:
+        """The least under which these windows have paths."""
+        middle = margin.cheapest.middle
+        least = np.nan_to_num(np.r_[_misses(windows), 0 * middle])
+        freedom = Freedom(least, margin.least, margin.unit[:, None], 0 * middle, _FIXED)
+        found = cheapest(windows, replace(self.units, middle=middle), self.prices, freedom)[0]
+        return float(((found.sizes - margin.least) / margin.unit).max())
 
 
 def _misses(windows: Sequence[Window]) -> np.ndarray:

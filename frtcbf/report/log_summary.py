@@ -7,6 +7,7 @@ from frtcbf.logs.replay import Replay
 
 EVIDENCE = "This is evidence about these logs, and no proof about the next."
 _SHOWN = 5  # interventions of a log
+_DEAREST = 4  # bounds, whose shares of the price are shown
 Lines = list[tuple[str, str]]
 
 
@@ -94,13 +95,10 @@ def describe_calibration(calibration: Calibration) -> Lines:
     lines += [
         ("disturbances", ", ".join(f"{n} {low:g} to {high:g}" for n, low, high in limits))
     ] * bool(pushes)
-    factors = ", ".join(f"{each:.2f}" for each in calibration.held_out)
-    held_out = f"; parts that were held out needed {factors} times the bounds of the rest" * bool(
-        factors
-    )
-    lines.append(
-        ("margin", f"the bounds are {calibration.margin:.2f} times the cheapest{held_out}")
-    )
-    reaches = ", ".join(f"{name} ±{size:.2g}" for name, size in calibration.hover.items())
-    lines += [("their cost", f"a linear regulator would hold about {reaches}")] * bool(reaches)
+    margin = f"the bounds cost {calibration.margin:.2f} times the room of the cheapest"
+    if factors := ", ".join(f"{each:.2f}" for each in calibration.held_out):
+        margin += f"; parts that were held out were explained at {factors}"
+    dearest = sorted(calibration.costs.items(), key=lambda each: -each[1])[:_DEAREST]
+    shares = ", ".join(f"{share:.0%} for {name}" for name, share in dearest)
+    lines += [("margin", margin), ("room lost", shares)]
     return [*lines, *(("remark", each) for each in calibration.remarks), *_closing(result)]

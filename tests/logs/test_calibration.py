@@ -8,6 +8,8 @@ from helpers import changed, command
 from plants import CART, PENDULUM, record, save
 
 import frtcbf
+from frtcbf.logs.bounds import Bounds
+from frtcbf.logs.margin import Margin, widening_for
 from frtcbf.logs.prices import _reaches
 
 PROBLEM = frtcbf.Problem(CART.problem)
@@ -75,10 +77,28 @@ def test_the_margin_follows_what_held_out_logs_need():
         for k, size in enumerate([0.05, 0.05, 0.15])
     ]
     found = frtcbf.fit_logs(PROBLEM, paths, fit=["mass", "drag"])
-    assert found.held_out[2] > 2 > max(found.held_out[:2])
-    assert found.margin == pytest.approx(sorted(found.held_out)[1])
+    assert found.held_out[2] > found.margin > max(found.held_out[:2])
     assert found.margin > 1.2
-    assert found.problem.loop.error[1] == pytest.approx(0.15 * found.margin, rel=0.1)
+    assert 1.15 < found.problem.loop.error[1] / 0.15 < 2
+    assert sum(found.costs.values()) == pytest.approx(1)
+
+
+def test_a_margin_gives_each_bound_the_same_room_but_not_without_limit():
+    sizes, prices = np.array([1.0, 2.0, 1.0, 0.5, 1.0]), np.array([6.0, 1.0, 1e-9, 1.0, 1.5])
+    groups = np.eye(4, dtype=bool)[[0, 1, 2, 3, 3]]
+    margin = Margin(Bounds(sizes, np.zeros(2), True), prices, groups)
+    more = margin.bounds(0.1).sizes - margin.bounds(0).sizes
+    assert prices * more @ groups == pytest.approx([0.25, 0.25, 0, 0.25], abs=1e-6)
+    assert more[2:] / sizes[2:] == pytest.approx([0.3, 0.125, 0.125])
+    assert margin.factor(0.1) == pytest.approx(1.15 + 0.075)
+
+
+@pytest.mark.parametrize(
+    ("needs", "chosen"),
+    [([], 0), ([0, 0, 0.1], 0.1), ([0, 0, 0, 5], 0.2), ([0, 0.5, 0.7, 5], 0.6)],
+)
+def test_one_hard_part_widens_the_bounds_only_so_far(needs, chosen):
+    assert widening_for(needs) == pytest.approx(chosen)
 
 
 def test_only_a_truth_shows_a_steady_bias_and_a_lopsided_disturbance_keeps_its_side():
