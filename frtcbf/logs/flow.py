@@ -6,18 +6,20 @@ import numpy as np
 import torch
 
 from frtcbf.logs.log import Stretch
+from frtcbf.logs.ramps import Ramps
 from frtcbf.problem.problem import Problem
 from frtcbf.problem.symbolic_dynamics import SymbolicDynamics
 from frtcbf.support.errors import InputError
+from frtcbf.symbolic.program import Backend, on_tensors
 
 _NUDGE = 1e-6  # This share of a variable's range gives a slope to about six digits.
 _TURN = 0.25  # A Runge-Kutta step that turns the fastest mode by so much is off by 1e-5 of it.
 _MOST_CUTS = 64
-TURNS = 2  # A step may see two controls arrive, so they take turns at two latenesses.
+_TURNS = 2  # A step may see two controls arrive, so they take turns at two latenesses.
 
 
 class Trajectory(NamedTuple):
-    """A state for each row. A step has the disturbances, and latenesses from -1 to 1."""
+    """A state for each row. A step has the disturbances, then latenesses and the ramps' shifts."""
 
     states: np.ndarray
     inputs: np.ndarray
@@ -34,18 +36,25 @@ class Slopes(NamedTuple):
     defect: np.ndarray
 
 
-def rates(problem: Problem, states: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+def rates(
+    problem: Problem, states: np.ndarray, inputs: np.ndarray, backend: Backend = on_tensors
+) -> np.ndarray:
     """f, with the variables along the first axis. `inputs` are controls, then disturbances."""
     assert isinstance(problem.dynamics, SymbolicDynamics)
-    found = problem.dynamics.program([*torch.from_numpy(states), *torch.from_numpy(inputs)])
+    found = problem.dynamics.program(
+        [*torch.from_numpy(states), *torch.from_numpy(inputs)], backend
+    )
     return np.stack([np.broadcast_to(np.asarray(each), states.shape[1:]) for each in found])
+
+
+def _points(problem: Problem, stretch: Stretch) -> np.ndarray:
+    middle = np.tile(problem.disturbances.middle, (len(stretch), 1))
+    return np.c_[stretch.filled(), stretch.sent(stretch.time), middle]
 
 
 def jacobians(problem: Problem, stretch: Stretch, count: int) -> np.ndarray:
     """Of f at so many rows, with respect to the states, the controls and the disturbances."""
-    rows = np.linspace(0, len(stretch) - 1, count).astype(int)
-    middle = np.tile(problem.disturbances.middle, (count, 1))
-    points = np.c_[stretch.filled()[rows], stretch.sent(stretch.time[rows]), middle]
+    points = _points(problem, stretch)[np.linspace(0, len(stretch) - 1, count).astype(int)]
     nudges = _NUDGE * np.insert(
         ranges(problem), len(problem.domain), 1 + np.array(problem.controls.half)
     )
@@ -73,14 +82,18 @@ class Flow:
         self._controls = np.array(
             [values[each].T for each in (newest, oldest)[: 1 + (newest != oldest).any()]]
         )
-        self._turns = (oldest + max(first - 1, 0)) % TURNS
+        self._turns = (oldest + max(first - 1, 0)) % _TURNS
         self._seconds, self._firsts = np.diff(edges), edges.searchsorted(time)
         slopes = jacobians(problem, stretch, 32)[..., : len(problem.domain)]
-        turn = abs(np.linalg.eigvals(slopes)).max() * np.quantile(self._seconds, 0.9)
+        seconds = float(np.quantile(self._seconds, 0.9))
+        turn = abs(np.linalg.eigvals(slopes)).max() * seconds
         self._cuts = int(np.clip(np.ceil(turn / _TURN), 1, _MOST_CUTS))
+        assert isinstance(problem.dynamics, SymbolicDynamics)
+        self._ramps = Ramps(problem.dynamics, torch.from_numpy(_points(problem, stretch)), seconds)
+        self.choices = _TURNS + len(self._ramps)  # So many inputs follow the disturbances.
 
     def first_guess(self) -> Trajectory:
-        middle = np.r_[self.problem.disturbances.middle, np.zeros(TURNS)]
+        middle = np.r_[self.problem.disturbances.middle, np.zeros(self.choices)]
         return Trajectory(self.stretch.filled(), np.tile(middle, (len(self.stretch) - 1, 1)))
 
     def defect(self, path: Trajectory) -> np.ndarray:
@@ -91,7 +104,7 @@ class Flow:
     def slopes(self, path: Trajectory) -> Slopes:
         count, nudges = (
             len(self.problem.domain),
-            _NUDGE * np.r_[ranges(self.problem), np.ones(TURNS)],
+            _NUDGE * np.r_[ranges(self.problem), np.ones(self.choices)],
         )
         points = np.c_[path.states[:-1], path.inputs].T[:, None]
         probes = points + np.c_[0 * nudges, np.diag(nudges)][..., None]
@@ -119,14 +132,15 @@ class Flow:
 
     def _through(self, pieces: np.ndarray, x: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """Where either of two controls may act, f is a blend of its values under each."""
-        pushes, h = inputs[:-TURNS], self._seconds[pieces] / self._cuts
-        late = (1 + np.take_along_axis(inputs[-TURNS:], self._turns[None, None, pieces], 0)) / 2
+        pushes, turns, shifts = np.split(inputs, len(self.problem.disturbances) + np.r_[0, _TURNS])
+        h, backend = self._seconds[pieces] / self._cuts, self._ramps.shifted(torch.tensor(shifts))
+        late = (1 + np.take_along_axis(turns, self._turns[None, None, pieces], 0)) / 2
         options = [
             np.r_[each[:, None, pieces].repeat(x.shape[1], 1), pushes] for each in self._controls
         ]
 
         def f(x: np.ndarray) -> np.ndarray:
-            found, *other = (rates(self.problem, x, each) for each in options)
+            found, *other = (rates(self.problem, x, each, backend) for each in options)
             return found + late * (other[0] - found) if other else found
 
         for _ in range(self._cuts):

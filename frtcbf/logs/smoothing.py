@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.linalg.lapack import dtbtrs
 
-from frtcbf.logs.flow import TURNS, Flow, Slopes, Trajectory
+from frtcbf.logs.flow import Flow, Slopes, Trajectory
 
 _BLANK = 100.0  # A blank counts as a measurement with so many times the sensor's noise.
 _LOOSE = 1e-4  # This share of its noise is let into each state's step, to keep the matrix regular.
@@ -23,7 +23,7 @@ class Noise:
         """`sizes` are those of the errors, and then of the disturbances."""
         self.slopes, (steps, count) = slopes, slopes.defect.shape
         errors = sizes[:count] * np.where(np.isfinite(flow.stretch.measured), 1, _BLANK)
-        inputs = np.r_[sizes[count:], np.ones(TURNS)]
+        inputs = np.r_[sizes[count:], np.ones(flow.choices)]
         self.errors, self.inputs = errors, np.tile(inputs, (steps, 1))
         a, b = slopes.a * errors[:-1, None], slopes.b * inputs
         blocks = np.zeros((steps, 3 * count, count))

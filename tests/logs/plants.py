@@ -1,5 +1,6 @@
 """Plants with known numbers, and logs of them. The simulator shares no code with frtcbf."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -43,6 +44,15 @@ CART = Plant(
     lambda x, u, d: (x[1], (u[0] - 3 * x[1] + d[0]) / 8),
     lambda y, r: (10 * (3 * r[0] - y[0]) - 12 * y[1],),
 )
+# Its gentle pilot leaves it stuck now and then.
+STICKY = CART._replace(
+    problem=copy.deepcopy(CART.problem),
+    parameters={"mass": 8.0, "dry": 4.0},
+    f=lambda x, u, d: (x[1], (u[0] - 4 * np.sign(x[1]) + d[0]) / 8),
+    pilot=lambda y, r: (8 * (1.5 * r[0] - y[0]) - 6 * y[1],),
+)
+STICKY.problem["system"]["parameters"] = {"mass": 5, "dry": 2}
+STICKY.problem["system"]["dynamics"]["speed"] = "(force - dry*sign(speed) + push)/mass"
 PENDULUM = Plant(
     _problem(
         {"angle": [-1, 1], "rate": [-4, 4]},

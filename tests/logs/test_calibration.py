@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import changed, command
-from plants import CART, PENDULUM, record, save
+from plants import CART, PENDULUM, STICKY, record, save, true_problem
 
 import frtcbf
 from frtcbf.logs.bounds import Bounds
@@ -46,6 +46,18 @@ def test_a_log_without_noise_gives_its_numbers():
         [8, 3, 0.04], rel=0.01
     )
     assert max(*found.problem.loop.error, *found.problem.disturbances.high) < 0.01
+
+
+def test_dry_friction_is_found_and_a_robot_that_sticks_is_explained():
+    log = record(STICKY, 20)
+    assert (abs(log["true_speed"]) < 0.005).mean() > 0.15
+    found = calibrated(log, frtcbf.Problem(STICKY.problem), STICKY.parameters)
+    assert [each.value for each in found.estimates.values()][:2] == pytest.approx([8, 4], rel=0.05)
+    assert 1.5 <= found.problem.disturbances.high[0] < 2.25
+    assert frtcbf.check_logs(true_problem(STICKY), "log.csv").ok
+    for dry in (3, 5):
+        wrong = changed(true_problem(STICKY), system__parameters__dry=dry)
+        assert not frtcbf.check_logs(wrong, "log.csv").ok
 
 
 def test_what_a_robot_at_rest_cannot_show_keeps_its_guess():
