@@ -17,6 +17,7 @@ from frtcbf.symbolic.program import Backend, Program, on_tensors, stack_columns
 
 _SHARE = 0.5  # A ramp reaches so far to each side, in its switch's usual changes from row to row.
 _THINNEST = 1e-12
+_JUMPS = "sign", "where"
 
 
 class Ramps:
@@ -26,7 +27,7 @@ class Ramps:
         self.widths = {
             node: self._width(node, rows, seconds)
             for node in in_order(dynamics.expressions)
-            if node.operation in ("sign", "where") and node.arguments[0].symbols & {*states}
+            if node.operation in _JUMPS and node.arguments[0].symbols & {*states}
         }
 
     def __len__(self) -> int:
@@ -57,6 +58,13 @@ class Ramps:
             return _blend(side, *arguments[1:])
 
         return backend
+
+
+def on_first_side(node: Expression, *arguments: Any) -> Any:
+    """A backend for slopes beside the jumps: each keeps the side that it has in the first row."""
+    if node.operation in _JUMPS and isinstance(arguments[0], Tensor):
+        return on_tensors(node, arguments[0][:1].expand_as(arguments[0]), *arguments[1:])
+    return on_tensors(node, *arguments)
 
 
 def _on_side(jump: Expression, side: int, node: Expression, *arguments: Any) -> Any:

@@ -17,17 +17,18 @@ from frtcbf.logs.prices import prices
 from frtcbf.logs.program import Freedom, cheapest
 from frtcbf.logs.smoothing import smooth
 from frtcbf.logs.windows import Window, linearised
+from frtcbf.logs.working_set import cheapest_for_all
 from frtcbf.problem.extent import Extent
 
 _ROUNDS, _FOLDS = 6, 4
 STEPS = _ROUNDS + 3 + _FOLDS  # So many times, at most, is progress reported.
 _TRUST = 3.0  # In one round, a parameter may move by so many of its standard errors.
 _KNOTS, _OVERLAP = 80, 16  # of a window
-_MOST_UNKNOWNS = 24_000  # A program with so many at its knots takes about ten seconds.
+_MOST_UNKNOWNS = 24_000  # Windows with so many at their knots are tested in about two seconds.
 _MOST_ROWS = 10  # Rather than leave windows out, so many rows may share a knot.
 _LEAST_PUSH = 1e-3  # of its given range
 _LEAST_UNIT = 30  # A program's unit is at least so many of the least bound, to keep it well scaled.
-_FIXED = np.zeros((2, 0))
+_FIXED, _ALL = np.zeros((2, 0)), slice(None)
 _SEEN = 2.0  # A disturbance shows once it has moved a state by so many of its errors.
 # A disturbance can hide in a larger error, as half of a known slip did in simulated logs, and then
 # nothing covers it when it lasts. So it gets only a share of its price: these, without a truth and
@@ -62,11 +63,9 @@ def size(
         tick()
     needs, held_out, folds = [], [], np.unique(sizer.folds)
     for fold in folds if len(folds) > 1 else ():
-        own, others = (
-            list(compress(windows, way(sizer.folds, fold))) for way in (np.equal, np.not_equal)
-        )
-        margin = sizer.margin(sizer.cheapest(others, discount))
-        needs.append(sizer.widening(own, margin))
+        margin = sizer.margin(sizer.cheapest(windows, discount, sizer.folds != fold))
+        own = compress(windows, sizer.folds == fold)
+        needs.append(max(sizer.widening(each, margin) for each in own))
         held_out.append(margin.factor(needs[-1]))
         tick()
     sizes = np.sort([each.sizes for each in options], 0)
@@ -87,6 +86,7 @@ class _Sizer:
         needs = np.array([given.usage(f.stretch, smooth(f, fitted.noise)).max(0) for f in flows])
         chosen = foremost(needs, max(_MOST_UNKNOWNS // (_KNOTS * len(given.sizes)), _FOLDS))
         self.cuts, self.folds = [cuts[each] for each in chosen], folds[chosen]
+        self.needs = (needs[chosen] / (needs.max(0) + 1e-300)).max(1)  # A first guess will do.
         self.least = finest(problem, [each for log in logs for each in log])
         self.least[count:] = _LEAST_PUSH * ranges(problem)[count:]
         sizes = np.maximum(needs.max(0) * given.sizes, _LEAST_UNIT * self.least)
@@ -117,27 +117,32 @@ class _Sizer:
         self.values[self.is_varied] += changes * units
         return bool((abs(changes) < _TRUST / 3).all())
 
-    def cheapest(self, windows: Sequence[Window], discount: float) -> Bounds:
-        return self._solve(windows, discount, _FIXED)[0]
+    def cheapest(self, windows: Sequence[Window], discount: float, chosen: Any = _ALL) -> Bounds:
+        return self._solve(windows, discount, _FIXED, chosen)[0]
 
     def _solve(
-        self, windows: Sequence[Window], discount: float, parameters: np.ndarray
+        self, windows: Sequence[Window], discount: float, parameters: np.ndarray, chosen: Any = _ALL
     ) -> tuple[Bounds, np.ndarray]:
         given, count = self.given, len(self.given.errors)
+        windows = [windows[each] for each in np.arange(len(windows))[chosen]]
         least = np.r_[_misses(windows), np.where(self.is_unseen, given.pushes, 0)]
         may_move = (given.middle != 0) & ~self.is_unseen
         costs = np.r_[self.prices[:count], discount * self.prices[count:]]
         freedom = Freedom(
             np.fmax(least, self.least), 0 * self.least, self.shapes, may_move, parameters
         )
-        return cheapest(windows, self.units, costs, freedom)
+        bounds, changes, needs = cheapest_for_all(
+            windows, self.needs[chosen], self.units, costs, freedom
+        )
+        self.needs = needs if chosen is _ALL else self.needs
+        return bounds, changes
 
     def margin(self, bounds: Bounds) -> Margin:
         return Margin(bounds, self.prices, self.shapes > 0)
 
-    def widening(self, windows: Sequence[Window], margin: Margin) -> float:
-        """The least under which these windows have paths."""
-        middle = margin.cheapest.middle
+    def widening(self, window: Window, margin: Margin) -> float:
+        """The least under which it has a path."""
+        windows, middle = [window], margin.cheapest.middle
         least = np.nan_to_num(np.r_[_misses(windows), 0 * middle])
         freedom = Freedom(least, margin.least, margin.unit[:, None], 0 * middle, _FIXED)
         found = cheapest(windows, replace(self.units, middle=middle), self.prices, freedom)[0]
