@@ -9,7 +9,7 @@ from torch import Tensor
 from frtcbf.learning.tubes.ends import find_trims
 from frtcbf.problem import invariants, kinematics
 from frtcbf.problem.sampling import shoot_rays
-from frtcbf.shield.first_calls import first_calls
+from frtcbf.shield.first_calls import hover_at
 from frtcbf.shield.room import Room
 from frtcbf.world.world import World
 
@@ -49,10 +49,8 @@ def hover(room: Room) -> dict[str, float]:
     trims = next(find_trims(room.geometry.extent), None)
     if not (trims and shield.has_tubes) or shield.engine.model.ends_in_stop:
         return {}
-    found = first_calls(shield.engine, trims.states[0][:1])
-    if trims.ends.lap_seconds or not found.is_ok[0]:
+    if trims.ends.lap_seconds or (reach := hover_at(shield.engine, trims.states[0][0])) is None:
         return {}
-    reach = np.diff(found.end[0], axis=0)[0] / 2
     return {problem.domain.names[axis]: float(reach[axis]) for axis in invariants.places(problem)}
 
 

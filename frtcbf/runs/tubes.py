@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -19,7 +20,7 @@ from frtcbf.learning.settings import Settings
 from frtcbf.learning.tubes import ends, tuning
 from frtcbf.learning.tubes.backups import BackupRollouts
 from frtcbf.learning.tubes.holding import blank_barrier, engine_of, hold_end, with_enough_steps
-from frtcbf.learning.tubes.hover import with_tight_hover
+from frtcbf.learning.tubes.hover import Hover
 from frtcbf.problem import invariants
 from frtcbf.problem.problem import Problem
 from frtcbf.runs.stages import DIVERGED, Stages
@@ -194,13 +195,13 @@ class _Making:
             if not backups.policies:  # it has no feedback to tune
                 return backups
             tuned = tuning.most_room(engine, backups.tuning, rests, x, random, goes_on)
-            backups, places = (
+            backups, start = (
                 dataclasses.replace(backups, tuning=tuned),
-                invariants.places(cbf.problem),
+                partial(engine_of, cbf, geometry),
             )
-            tight = with_tight_hover(engine, backups, rollouts.trims, places, x, random, goes_on)
-            if tight is not backups:  # its spread is compiled in
-                backups, engine = tight, engine_of(cbf, tight, geometry)
+            hover = Hover(rollouts.trims, invariants.places(cbf.problem), random, goes_on)
+            if (tight := hover.tightened(engine, backups, x, start)) is not backups:
+                backups, engine = tight, start(tight)
             starts = saved(torch.cat(starts_to_try(geometry, sample_count(engine, geometry) // 4)))
             tuned = tuning.for_all_starts(engine, backups.tuning, starts, random, goes_on)
         return dataclasses.replace(backups, tuning=tuned)

@@ -48,3 +48,9 @@ def first_calls(engine: Engine, x: Tensor, tuning: Tuning | None = None) -> Firs
 
     in_threads(work, count, 8 if isinstance(engine, Compiled) else count + 1)
     return found
+
+
+def hover_at(engine: Engine, rest: Tensor, tuning: Tuning | None = None) -> np.ndarray | None:
+    """Half the width of the terminal set of a first call there, if that is ok."""
+    found = first_calls(engine, rest[None], tuning)
+    return np.diff(found.end[0], axis=0)[0] / 2 if found.is_ok[0] else None

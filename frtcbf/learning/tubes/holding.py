@@ -103,7 +103,7 @@ def _kinds(extent: Extent, trims: ends.Trims) -> list[_Kind]:
     return [_Kind(False), _Kind(True), *[_Kind(True, inverts=True)] * inverts]
 
 
-def engine_of(cbf: CBF, backups: Backups, geometry: Geometry) -> Engine:
+def engine_of(cbf: CBF, geometry: Geometry, backups: Backups) -> Engine:
     shield = CBF(cbf.barrier, cbf.problem, backups=backups)
     return start_engine(tube_model(shield, geometry=geometry))
 
@@ -112,7 +112,7 @@ def with_enough_steps(cbf: CBF, geometry: Geometry, saved: Tensor) -> tuple[Back
     """Steps that hold an end may be too long for the way there. `saved` are by the backups."""
 
     def accepted(backups: Backups) -> tuple[float, Backups, Engine]:
-        engine = engine_of(cbf, backups, geometry)
+        engine = engine_of(cbf, geometry, backups)
         if not (isinstance(engine, Compiled) and len(saved)):
             return 1.0, backups, engine
         return first_calls(engine, saved[:_TRIED], backups.tuning).is_ok.mean(), backups, engine

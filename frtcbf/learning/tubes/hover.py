@@ -4,66 +4,88 @@ The search for an end spreads the errors evenly over all states and controls. Bu
 control need only fit, while each metre of hover is lost beside every wall and obstacle.
 """
 
-import dataclasses
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from frtcbf.barrier.backups import Backups, Tuning
+from frtcbf.barrier.backups import MOST_REFINEMENT, Backups, Tuning
 from frtcbf.learning.tubes.ends import Trims
 from frtcbf.learning.tubes.feedback import Probe, evolve
 from frtcbf.learning.tubes.tuning import affordable, worth_of
 from frtcbf.shield.engines import Compiled, Engine
-from frtcbf.shield.first_calls import first_calls
+from frtcbf.shield.first_calls import hover_at
 from frtcbf.support.tensors import Random
 
 _SMALL = 0.1  # of half of X; a hover within that is left as it is
-_PRICE = 0.4  # the share of the room that it is worth to be rid of a hover as wide as X
+_PRICE = 0.5  # the share of the room that it is worth to be rid of a hover as wide as X
 # The powers of what the end has to spare, by which a hover is divided. Tubes arrive in that spare.
-_CAUTIONS = (0.05, 0.2)
+_CAUTIONS = (0.2, 0.04)
 _SIZES = (1.0, 0.5, 0.25)  # factors on `Tuning.size`, which widens the hover too
 _NO_END = 10.0  # times its width, this cost is above that of any end
+_CHEAP = 50  # If a trial can afford so many calls, tubes that are twice as dear are tried too.
 
 
-def with_tight_hover(
-    engine: Engine,
-    backups: Backups,
-    trims: Trims,
-    places: list[int],
-    x: Tensor,
-    random: Random,
-    goes_on: Callable[[], bool],
-) -> Backups:
-    """The same backups, unless that pays. `places` are axes, and `x` are states that they save."""
-    if backups.ends.is_stop or backups.ends.lap_seconds or not isinstance(engine, Compiled):
-        return backups
-    rests, scale = trims.states[0], np.array(backups.scale)
-    probe = Probe(engine, rests[:1], trims.controls[0][:1])
+class Hover:
+    """At the deepest rest, along the axes `places`."""
 
-    def hover(tuning: Tuning) -> float:
-        found = first_calls(engine, rests[:1], tuning)
-        return share(np.diff(found.end[0], axis=0)[0] / 2) if found.is_ok[0] else 1.0
+    def __init__(
+        self, trims: Trims, places: list[int], random: Random, goes_on: Callable[[], bool]
+    ) -> None:
+        self.rest, self.control = trims.states[0][:1], trims.controls[0][:1]
+        self.places, self.random, self.goes_on = places, random, goes_on
 
-    def share(reach: np.ndarray) -> float:
-        return float(np.linalg.norm((reach / scale)[places], 4) / len(places) ** 0.25)
+    def _share(self, engine: Engine, reach: np.ndarray) -> float:
+        """Of X; it is a soft maximum over the places."""
+        return float(np.mean((reach / engine.model.scale)[self.places] ** 4) ** 0.25)
 
-    def cost(caution: float, tuning: Tuning) -> float:
-        if (width := probe(tuning)) >= 1:
-            return _NO_END * width
-        return share(np.array(probe.last_spread())) / math.pow(1 - width, caution)
+    def of(self, engine: Engine, tuning: Tuning) -> float:
+        reach = hover_at(engine, self.rest[0], tuning)
+        return 1.0 if reach is None else self._share(engine, reach)
 
-    if not places or hover(backups.tuning) < _SMALL:
-        return backups
-    options = [backups.tuning]
-    for caution in _CAUTIONS:
-        found = evolve(probe, partial(cost, caution), backups.tuning, random, goes_on)[0]
-        options += [found._replace(size=found.size * factor) for factor in _SIZES]
-    x = torch.cat([rests[:1], x[: 3 * affordable(engine, backups.tuning, rests, x)]])
-    best = max(options, key=lambda each: worth_of(engine, each, x) * (1 - _PRICE * hover(each)))
-    if best is backups.tuning or probe(best) >= 1:
-        return backups
-    return dataclasses.replace(backups, tuning=best, spread=probe.last_spread())
+    def _stiffer(self, engine: Engine, backups: Backups) -> Iterator[Backups]:
+        probe, tuning = Probe(engine, self.rest, self.control), backups.tuning
+
+        def cost(caution: float, trial: Tuning) -> float:
+            if (width := probe(trial)) >= 1:
+                return _NO_END * width
+            return self._share(engine, np.array(probe.last_spread())) / (1 - width) ** caution
+
+        for caution in _CAUTIONS:
+            tuning = evolve(probe, partial(cost, caution), tuning, self.random, self.goes_on)[0]
+            for each in (tuning._replace(size=tuning.size * factor) for factor in _SIZES):
+                if probe(each) < 1:
+                    yield replace(backups, tuning=each, spread=probe.last_spread())
+
+    def tightened(
+        self, engine: Engine, backups: Backups, x: Tensor, start: Callable[[Backups], Engine]
+    ) -> Backups:
+        """The same backups, unless others pay. `x` are states that they save."""
+        is_held = self.places and not (backups.ends.is_stop or backups.ends.lap_seconds)
+        if (
+            not (is_held and isinstance(engine, Compiled))
+            or self.of(engine, backups.tuning) < _SMALL
+        ):
+            return backups
+        count = affordable(engine, backups.tuning, self.rest, x)
+        x = torch.cat([self.rest, x[: 3 * count]])
+        options = [(engine, each) for each in (backups, *self._stiffer(engine, backups))]
+        if count >= _CHEAP and (finer := _finer(options[-1][1])) and self.goes_on():
+            other = start(finer)
+            options += [(other, each) for each in self._stiffer(other, finer)]
+        merits = [
+            worth_of(own, each.tuning, x) * (1 - _PRICE * self.of(own, each.tuning))
+            for own, each in options
+        ]
+        return options[np.argmax(merits)][1]
+
+
+def _finer(backups: Backups) -> Backups | None:
+    """Tubes with smaller remainders, at two or three times the work."""
+    if not backups.is_sharp:
+        return replace(backups, is_sharp=True, refinement=max(backups.refinement // 2, 1))
+    steps = 2 * backups.refinement
+    return replace(backups, refinement=steps) if steps <= MOST_REFINEMENT else None

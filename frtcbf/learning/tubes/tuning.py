@@ -56,7 +56,7 @@ def affordable(engine: Engine, tuning: Tuning, rests: Tensor, x: Tensor) -> int:
 def worth_of(engine: Engine, tuning: Tuning, x: Tensor) -> float:
     """The share of these states that it accepts, less the price of its work."""
     found = first_calls(engine, x, tuning)
-    work = found.passes[found.is_ok].mean() if found.is_ok.any() else 1.0
+    work = engine.model.work * found.passes[found.is_ok].mean() if found.is_ok.any() else 1.0
     if engine.model.body.is_point or not found.is_ok.any():
         return float(found.is_ok.mean() * work ** math.log2(1 - _PRICE))
     stand_off = np.diff(found.end[found.is_ok], axis=1).mean((0, 1)) @ engine.model.manners.levers
