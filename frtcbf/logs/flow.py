@@ -59,7 +59,8 @@ def jacobians(problem: Problem, stretch: Stretch, count: int) -> np.ndarray:
         ranges(problem), len(problem.domain), 1 + np.array(problem.controls.half)
     )
     probes = points.T[:, None] + np.c_[0 * nudges, np.diag(nudges)][..., None]
-    found = rates(problem, *np.split(probes, [len(problem.domain)]), on_first_side)
+    states, inputs = np.split(probes, [len(problem.domain)])
+    found = rates(problem, states, inputs, on_first_side)
     return np.nan_to_num((found[:, 1:] - found[:, :1]).transpose(2, 0, 1) / nudges, False, 0, 0, 0)
 
 

@@ -9,8 +9,13 @@ from plants import CART, PENDULUM, STICKY, record, save, true_problem
 
 import frtcbf
 from frtcbf.logs.bounds import Bounds
+from frtcbf.logs.explanation import reference
+from frtcbf.logs.flow import Flow, jacobians
 from frtcbf.logs.margin import Margin, widening_for
 from frtcbf.logs.prices import _reaches
+from frtcbf.logs.program import Freedom, cheapest
+from frtcbf.logs.windows import linearised
+from frtcbf.logs.working_set import cheapest_for_all
 
 PROBLEM = frtcbf.Problem(CART.problem)
 
@@ -58,6 +63,34 @@ def test_dry_friction_is_found_and_a_robot_that_sticks_is_explained():
     for dry in (3, 5):
         wrong = changed(true_problem(STICKY), system__parameters__dry=dry)
         assert not frtcbf.check_logs(wrong, "log.csv").ok
+
+
+def test_a_speed_of_exactly_0_gives_a_jump_no_slope():
+    problem, log = true_problem(STICKY), record(STICKY._replace(errors=(0, 0)), 1)
+    log["speed"][:] = 0
+    (stretch,) = frtcbf.check_logs(problem, save(log, Path("a.csv"))).accounts[0].log.parts
+    assert jacobians(problem, stretch, 3)[:, 1] == pytest.approx(
+        np.tile([0, 0, 1 / 8, 1 / 8], (3, 1))
+    )
+
+
+def test_a_working_set_finds_the_bounds_of_one_program_for_all_windows():
+    problem, path = true_problem(CART), save(record(CART, 16), Path("log.csv"))
+    whole = frtcbf.check_logs(problem, path).accounts[0].explanations[0].stretch
+    like, flows = (
+        Bounds.of(problem, [whole]),
+        (Flow(problem, whole[k : k + 41], problem.loop.delay) for k in range(0, 720, 40)),
+    )
+    windows = [linearised(flow, reference(flow, like), 2) for flow in flows]
+    freedom = Freedom(
+        0.1 * like.sizes, np.zeros(3), np.diag(like.sizes), np.zeros(1), np.zeros((2, 0))
+    )
+    given = like, 1 / like.sizes, freedom
+    found, _, needs = cheapest_for_all(windows, np.zeros(len(windows)), *given)
+    assert (found.sizes / like.sizes).sum() == pytest.approx(
+        (cheapest(windows, *given)[0].sizes / like.sizes).sum(), rel=0.01
+    )
+    assert needs.min() < 0.97 < 0.999 < needs.max() <= 1.01
 
 
 def test_what_a_robot_at_rest_cannot_show_keeps_its_guess():

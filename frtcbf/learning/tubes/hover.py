@@ -72,7 +72,8 @@ class Hover:
             return backups
         count = affordable(engine, backups.tuning, self.rest, x)
         x = torch.cat([self.rest, x[: 3 * count]])
-        options = [(engine, each) for each in (backups, *self._stiffer(engine, backups))]
+        options: list[tuple[Engine, Backups]] = [(engine, backups)]
+        options += [(engine, each) for each in self._stiffer(engine, backups)]
         if count >= _CHEAP and (finer := _finer(options[-1][1])) and self.goes_on():
             other = start(finer)
             options += [(other, each) for each in self._stiffer(other, finer)]
