@@ -17,7 +17,7 @@ from frtcbf.learning.tubes.ends import Trims
 from frtcbf.learning.tubes.feedback import Probe, evolve
 from frtcbf.learning.tubes.tuning import affordable, worth_of
 from frtcbf.shield.engines import Compiled, Engine
-from frtcbf.shield.first_calls import hover_at
+from frtcbf.shield.first_calls import first_calls, hover_at
 from frtcbf.support.tensors import Random
 
 _SMALL = 0.1  # of half of X; a hover within that is left as it is
@@ -26,7 +26,9 @@ _PRICE = 0.5  # the share of the room that it is worth to be rid of a hover as w
 _CAUTIONS = (0.2, 0.04)
 _SIZES = (1.0, 0.5, 0.25)  # factors on `Tuning.size`, which widens the hover too
 _NO_END = 10.0  # times its width, this cost is above that of any end
-_CHEAP = 50  # If a trial can afford so many calls, tubes that are twice as dear are tried too.
+# A step of a plain tube takes about so many seconds for each square of its rows, on a PC. Finer
+# tubes take up to three times as long, so they are tried only if a call takes this share of dt.
+_STEP_SECONDS, _IDLE = 7e-8, 0.1
 
 
 class Hover:
@@ -70,11 +72,14 @@ class Hover:
             or self.of(engine, backups.tuning) < _SMALL
         ):
             return backups
-        count = affordable(engine, backups.tuning, self.rest, x)
-        x = torch.cat([self.rest, x[: 3 * count]])
+        x = torch.cat([self.rest, x[: 3 * affordable(engine, backups.tuning, self.rest, x)]])
         options: list[tuple[Engine, Backups]] = [(engine, backups)]
         options += [(engine, each) for each in self._stiffer(engine, backups)]
-        if count >= _CHEAP and (finer := _finer(options[-1][1])) and self.goes_on():
+        if (
+            _has_time(engine, backups.tuning, x)
+            and (finer := _finer(options[-1][1]))
+            and self.goes_on()
+        ):
             other = start(finer)
             options += [(other, each) for each in self._stiffer(other, finer)]
         merits = [
@@ -82,6 +87,12 @@ class Hover:
             for own, each in options
         ]
         return options[np.argmax(merits)][1]
+
+
+def _has_time(engine: Engine, tuning: Tuning, x: Tensor) -> bool:
+    """By counting, and not by a clock, so that a run repeats."""
+    model, passes = engine.model, first_calls(engine, x, tuning).passes.mean()
+    return bool(passes * model.work * model.rows**2 * _STEP_SECONDS < _IDLE * model.timing.dt)
 
 
 def _finer(backups: Backups) -> Backups | None:

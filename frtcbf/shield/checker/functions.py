@@ -49,19 +49,6 @@ def function_at(code: int, at: float, exponent: float) -> float:
     return 1 / at if exponent == -1 and at != 0 else power(at, exponent)
 
 
-def _fourth(tangent: float) -> float:
-    """The tangent's fourth derivative."""
-    return 8 * tangent * (1 + tangent * tangent) * (2 + 3 * tangent * tangent)
-
-
-def _tangent_rest(value: float, far: float) -> float:
-    """The fourth derivative is convex, and Taylor's integral weighs it at a fifth of the way."""
-    here, more = abs(value), tan(far)
-    if not (2 * far < _ONE_BRANCH and here * more < _NEAR_POLE):
-        return NAN
-    return (4 * _fourth(here) + _fourth((here + more) / (1 - here * more))) / 5 * far / 4
-
-
 def expand(code: int, at: float, far: float, p: float, found: Reals) -> None:
     """A cubic's value and derivatives at a point, and a `rest`.
 
@@ -73,10 +60,13 @@ def expand(code: int, at: float, far: float, p: float, found: Reals) -> None:
     if code == Op.SIN or code == Op.COS:
         first, second = cos(at) if code == Op.SIN else -sin(at), -value
         third, rest = -first, min(abs(value) + far, 1.0) * far / 4
-    elif code == Op.TAN:
-        first = 1 + value * value
+    elif code == Op.TAN and 2 * far < _ONE_BRANCH and abs(value) * tan(far) < _NEAR_POLE:
+        first, end = 1 + value * value, (abs(value) + tan(far)) / (1 - abs(value) * tan(far))
         second, third = 2 * value * first, 2 * first * (1 + 3 * value * value)
-        rest = _tangent_rest(value, far)
+        # The fourth derivative is convex, and Taylor's integral weighs it at a fifth of the way.
+        here = 8 * abs(value) * first * (2 + 3 * value * value)
+        there = 8 * end * (1 + end * end) * (2 + 3 * end * end)
+        rest = (4 * here + there) / 5 * far / 4
     elif code == Op.ATAN:
         first = 1 / (1 + at * at)
         second, rest = -2 * at * first * first, 2 / (1 + least * least)

@@ -60,19 +60,20 @@ def _speed(model: TubeShield, planner: Planner, states: Set) -> float:
 
 def _width(model: TubeShield, planner: Planner, states: Set, node: Node) -> float:
     """A soft maximum over the states, in halves of X, and the controls, in what they have spare."""
-    shares, limits = reals(model.states + model.outputs + 1), model.plant.controls
+    total, limits, fits = 0.0, model.plant.controls, planner.fits
+    if model.world.has_people:
+        share = _FASTER * _speed(model, planner, states)
+        total = power(share, _STEEP)
+        fits.fullest = max(sqrt(sqrt(total)), fits.fullest)
     for i in range(model.states):
-        shares[i] = states.radius[i] / model.scale[i]
+        share = states.radius[i] / model.scale[i]
+        total += share * share * share * share
+        fits.fullest = max(share, fits.fullest)
     for j in range(model.outputs):
         room = limits.half[j] - abs(node.control[j] - limits.middle[j])
-        shares[model.states + j] = states.radius[model.carried + j] / room if room > 0 else 0.0
-    if model.world.has_people:
-        speed = _speed(model, planner, states)
-        shares[model.states + model.outputs] = power(_FASTER * speed, _STEEP / 4)
-    total = 0.0
-    for k in range(len(shares)):
-        total += shares[k] * shares[k] * shares[k] * shares[k]
-        planner.fits.fullest = max(shares[k], planner.fits.fullest)
+        share = states.radius[model.carried + j] / room if room > 0 else 0.0
+        total += share * share * share * share
+        fits.fullest = max(share, fits.fullest)
     return sqrt(sqrt(total))
 
 
