@@ -62,8 +62,8 @@ def _width(model: TubeShield, planner: Planner, states: Set, node: Node) -> floa
     """A soft maximum over the states, in halves of X, and the controls, in what they have spare."""
     total, limits, fits = 0.0, model.plant.controls, planner.fits
     if model.world.has_people:
-        share = _FASTER * _speed(model, planner, states)
-        total = power(share, _STEEP)
+        share = _speed(model, planner, states)
+        total = power(_FASTER * share, _STEEP)
         fits.fullest = max(sqrt(sqrt(total)), fits.fullest)
     for i in range(model.states):
         share = states.radius[i] / model.scale[i]
